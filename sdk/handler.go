@@ -1,0 +1,176 @@
+package sdk
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hypha-host/hypha/sdk/wire"
+)
+
+// Handler makes an instance of p, and returns what answers a host's calls to
+// it. A plugin needs only [Serve]; this is for hosts and other carriers.
+func (p Plugin) Handler() wire.Handler {
+	var mu sync.Mutex
+	impl := p.New()
+	return func(call *wire.Call) (reply *wire.Reply) {
+		mu.Lock()
+		defer mu.Unlock()
+		defer func() {
+			if r := recover(); r != nil {
+				fmt.Fprintf(os.Stderr, "panic: %v\n%s", r, debug.Stack())
+				reply = &wire.Reply{Error: fmt.Sprintf("panic: %v", r)}
+			}
+		}()
+		if call.GetDescribe() != nil {
+			return &wire.Reply{Description: &wire.Description{Kinds: kinds(impl), Manifest: p.Manifest}}
+		}
+		reply, err := answer(impl, call)
+		if err != nil {
+			return &wire.Reply{Error: text(err)}
+		}
+		return reply
+	}
+}
+
+func kinds(impl any) (kinds []string) {
+	if _, ok := impl.(Strategy); ok {
+		kinds = append(kinds, "strategy")
+	}
+	if _, ok := impl.(Arbiter); ok {
+		kinds = append(kinds, "arbiter")
+	}
+	if _, ok := impl.(Validator); ok {
+		kinds = append(kinds, "validator")
+	}
+	if _, ok := impl.(Executor); ok {
+		kinds = append(kinds, "executor")
+	}
+	return kinds
+}
+
+func answer(impl any, call *wire.Call) (*wire.Reply, error) {
+	switch q := call.Question.(type) {
+	case *wire.Call_Configure:
+		return &wire.Reply{}, configure(impl, q.Configure.GetSettings())
+	case *wire.Call_Validate:
+		if v, ok := impl.(Validator); ok {
+			return validate(v, q.Validate), nil
+		}
+	case *wire.Call_Rank:
+		if a, ok := impl.(Arbiter); ok {
+			return rank(a, q.Rank)
+		}
+	case *wire.Call_Choose:
+		if s, ok := impl.(Strategy); ok {
+			return choose(s, q.Choose)
+		}
+	case *wire.Call_Share:
+		if s, ok := impl.(Strategy); ok {
+			return share(s, q.Share)
+		}
+	case *wire.Call_Probe:
+		if e, ok := impl.(Executor); ok {
+			return probe(e)
+		}
+	}
+	return nil, errors.New("the plugin does not implement this call")
+}
+
+func configure(impl any, settings []byte) error {
+	c, ok := impl.(Configurer)
+	if !ok {
+		return nil
+	}
+	if len(settings) == 0 {
+		settings = []byte("{}")
+	}
+	return c.Configure(settings)
+}
+
+func validate(v Validator, q *wire.Validate) *wire.Reply {
+	accepted := &wire.Verdict{Accept: true}
+	verdicts := make([]*wire.Verdict, len(q.Records))
+	for i, r := range q.Records {
+		record := Record{Subject: Subject(r.Subject), Sender: r.Sender, Key: string(r.Key), Subkey: r.Subkey, Value: r.Value}
+		if r.ExpiresUnixMicros != 0 {
+			record.Expires = time.UnixMicro(r.ExpiresUnixMicros)
+		}
+		if r.Request != nil {
+			record.Request = request(r.Request)
+		}
+		if u := r.Update; u != nil {
+			record.Update = Update{Job: u.Job, Round: int(u.Round), Samples: u.Samples, Norm: u.Norm}
+		}
+		verdicts[i] = accepted
+		if err := v.Validate(record); err != nil {
+			verdicts[i] = &wire.Verdict{Reason: text(err)}
+		}
+	}
+	return &wire.Reply{Verdicts: verdicts}
+}
+
+func rank(a Arbiter, q *wire.Rank) (*wire.Reply, error) {
+	requests := make([]Request, len(q.Requests))
+	for i, r := range q.Requests {
+		requests[i] = request(r)
+	}
+	now := time.UnixMicro(q.NowUnixMicros).In(time.FixedZone("", int(q.UtcOffsetSeconds)))
+	decisions, err := a.Rank(Worker{Total: resources(q.Total), Free: resources(q.Free), Price: q.Price, Now: now}, requests)
+	reply := new(wire.Reply)
+	for _, d := range decisions {
+		r := d.Resources
+		reply.Decisions = append(reply.Decisions, &wire.Decision{
+			Request: d.Request, Price: d.Price, Refusal: strings.ToValidUTF8(d.Refusal, "?"),
+			Resources: &wire.Resources{Cpu: r.CPU, Memory: r.Memory, Gpu: int64(r.GPU), GpuMemory: r.GPUMemory},
+		})
+	}
+	return reply, err
+}
+
+func choose(s Strategy, q *wire.Choose) (*wire.Reply, error) {
+	offers := make([]Offer, len(q.Offers))
+	for i, o := range q.Offers {
+		offers[i] = Offer{ID: o.Id, Worker: o.Worker, Price: o.Price, Resources: resources(o.Resources), Load: o.Load}
+	}
+	chosen, err := s.Choose(Need{Job: q.Job, Role: Role(q.Role), Count: int(q.Count), Resources: resources(q.Resources)}, offers)
+	return &wire.Reply{Chosen: chosen}, err
+}
+
+func share(s Strategy, q *wire.Share) (*wire.Reply, error) {
+	trainers := make([]Trainer, len(q.Trainers))
+	for i, t := range q.Trainers {
+		trainers[i] = Trainer{ID: t.Id, Rate: t.Rate, Done: t.Done, Wait: time.Duration(t.WaitNanos), Transfer: time.Duration(t.TransferNanos)}
+	}
+	shares, err := s.Share(Round{Samples: q.Samples, BatchSize: q.BatchSize, Trainers: trainers})
+	return &wire.Reply{Shares: shares}, err
+}
+
+func probe(e Executor) (*wire.Reply, error) {
+	c, err := e.Capabilities()
+	out := &wire.Capabilities{Commands: c.Commands}
+	for _, d := range c.Devices {
+		out.Devices = append(out.Devices, &wire.Device{Id: d.ID, Vendor: d.Vendor, Name: d.Name, Memory: d.Memory})
+	}
+	return &wire.Reply{Capabilities: out}, err
+}
+
+func request(r *wire.Request) Request {
+	return Request{ID: r.Id, Scheduler: r.Scheduler, Job: r.Job, Role: Role(r.Role), Executor: r.Executor, Resources: resources(r.Resources), Bid: r.Bid}
+}
+
+func resources(r *wire.Resources) Resources {
+	return Resources{CPU: r.GetCpu(), Memory: r.GetMemory(), GPU: int(r.GetGpu()), GPUMemory: r.GetGpuMemory()}
+}
+
+// text is never empty, which in a reply would mean success.
+func text(err error) string {
+	if s := err.Error(); s != "" {
+		return strings.ToValidUTF8(s, "?")
+	}
+	return "no reason given"
+}

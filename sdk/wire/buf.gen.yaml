@@ -1,0 +1,5 @@
+version: v2
+plugins:
+  - local: protoc-gen-go-lite
+    out: .
+    opt: [paths=source_relative, features=marshal+unmarshal+unmarshal_unsafe+size]
