@@ -1,0 +1,70 @@
+package pack
+
+import (
+	"bytes"
+	"fmt"
+
+	"github.com/vmihailenco/msgpack/v5"
+)
+
+// MarshalMsgpack lets a Tuple be the field of a struct.
+func (t Tuple) MarshalMsgpack() ([]byte, error) { return Marshal(t) }
+
+// MarshalMsgpack lets a Map be the field of a struct.
+func (m Map) MarshalMsgpack() ([]byte, error) { return Marshal(m) }
+
+// MarshalMsgpack lets an Extension be the field of a struct.
+func (e Extension) MarshalMsgpack() ([]byte, error) { return Marshal(e) }
+
+// simplify turns any Go value into the types that Unmarshal returns. Struct
+// fields are named by their msgpack tags, or else their json tags.
+func simplify(v any) (any, error) {
+	var buf bytes.Buffer
+	enc := msgpack.NewEncoder(&buf)
+	enc.SetCustomStructTag("json")
+	if err := enc.Encode(v); err != nil {
+		return nil, err
+	}
+	plain, err := Unmarshal(buf.Bytes())
+	sortMaps(plain)
+	return plain, err
+}
+
+// sortMaps removes the chance order in which Go's maps were written.
+func sortMaps(v any) {
+	switch v := v.(type) {
+	case Tuple:
+		sortMaps([]any(v))
+	case []any:
+		for _, item := range v {
+			sortMaps(item)
+		}
+	case map[string]any:
+		for _, item := range v {
+			sortMaps(item)
+		}
+	case Map:
+		for _, p := range v {
+			sortMaps(p.Key)
+			sortMaps(p.Value)
+		}
+		v.sort()
+	}
+}
+
+// Convert fills what out points to from a decoded value. Tuples count as lists.
+func Convert(v, out any) (err error) {
+	b, err := encoder{flatten: true}.append(nil, v)
+	if err != nil {
+		return err
+	}
+	// The library panics when a peer's map has a key that out cannot hash.
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("cannot decode into %T: %v", out, p)
+		}
+	}()
+	dec := msgpack.NewDecoder(bytes.NewReader(b))
+	dec.SetCustomStructTag("json")
+	return dec.Decode(out)
+}

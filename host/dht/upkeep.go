@@ -1,0 +1,83 @@
+package dht
+
+import (
+	"crypto/rand"
+	"slices"
+	"time"
+
+	"github.com/hypha-host/hypha/host/dht/internal/routing"
+)
+
+// explore looks for our own neighbourhood starting from each stranger alone.
+// Within one network that finds little. If the stranger belongs to another, it
+// makes us a stranger to our neighbours there, who do the same, until the two
+// are one.
+func (d *DHT) explore() {
+	for {
+		strangers := gather(d, d.strangers, 32)
+		if strangers == nil {
+			return
+		}
+		_ = d.search(d.group.Context(), lookup{targets: slices.Repeat([]ID{d.id}, len(strangers)), from: strangers})
+		d.pause(250 * time.Millisecond)
+	}
+}
+
+// refreshBuckets searches the ranges that have been quiet, and compares clocks anew.
+func (d *DHT) refreshBuckets() {
+	var random ID
+	rand.Read(random[:])
+	now := time.Now()
+	d.mu.Lock()
+	targets := d.table.Stale(now.Add(-d.refresh), now, random)
+	sample := d.table.Nearest(nil, &random, maxClockSamples, "")
+	d.mu.Unlock()
+	_ = d.search(d.group.Context(), lookup{targets: targets})
+	each(d.group.Context(), d, sample, func(c *routing.Contact) { _, _, _ = d.ping(c, false) })
+}
+
+// handOver gives each newcomer the records for which it is now one of the
+// nearest nodes. Every replica does so, since any of them may be the last.
+func (d *DHT) handOver() {
+	for {
+		newcomers := gather(d, d.newcomers, cap(d.newcomers))
+		if newcomers == nil {
+			return
+		}
+		owed := make(map[ID][]ID, len(newcomers))
+		for _, c := range newcomers {
+			owed[c.ID] = nil
+		}
+		var holders []*routing.Contact
+		for _, id := range d.records.replicatedKeys() {
+			d.mu.Lock()
+			holders = d.table.Nearest(holders[:0], &id, d.replicas, "")
+			d.mu.Unlock()
+			for _, c := range holders {
+				if keys, ok := owed[c.ID]; ok && !d.displaces(&id, c, holders) {
+					owed[c.ID] = append(keys, id)
+				}
+			}
+		}
+		each(d.group.Context(), d, newcomers, func(c *routing.Contact) { d.handOverKeys(c, owed[c.ID]) })
+	}
+}
+
+// displaces reports whether this node takes c's place among a key's holders.
+func (d *DHT) displaces(id *ID, c *routing.Contact, holders []*routing.Contact) bool {
+	return len(holders) == d.replicas && c == holders[d.replicas-1] && id.Compare(&d.id, &c.ID) < 0
+}
+
+func (d *DHT) handOverKeys(to *routing.Contact, keys []ID) {
+	for chunk := range slices.Chunk(keys, d.limits.KeysPerCall) {
+		var batch []*candidate
+		for _, id := range chunk {
+			for _, r := range d.records.replicated(id, d.seconds()) {
+				batch = append(batch, &candidate{Record: r, id: id})
+			}
+		}
+		if slices.ContainsFunc(d.send(to, batch, false), func(err error) bool { return err != nil && !refused(err) }) {
+			return
+		}
+	}
+}
