@@ -1,0 +1,198 @@
+package auction
+
+import (
+	"fmt"
+	"math"
+	"slices"
+
+	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+// A Need is one part of a request, with what the scheduler keeps to itself.
+type Need struct {
+	Part
+	Min, Count int // how many more workers the job must have, and would like
+	Have       int // how many it has
+	MaxPrice   float64
+
+	// Standing holds the workers that the job would rather not have.
+	Standing map[string]Standing
+}
+
+// Standing is what a job has against a worker.
+type Standing int
+
+// The standings, best first.
+const (
+	Welcome    Standing = iota
+	Doubted             // taken only when no welcome worker is left
+	Distrusted          // taken only to reach the minimum
+	Excluded
+)
+
+// NoLimit is the MaxPrice of a job that pays anything.
+var NoLimit = math.Inf(1)
+
+// A Win is an offer that the scheduler takes, or lets go.
+type Win struct {
+	Worker string
+	Offer
+}
+
+// A Choice asks the job's strategy which offers to take.
+type Choice func(sdk.Need, []sdk.Offer) ([]string, error)
+
+// A Book is a scheduler's side of one auction.
+type Book struct {
+	job     string
+	needs   []Need
+	workers []string // in order of arrival
+	replies map[string]Reply
+}
+
+// NewBook opens the auction of the job with that name.
+func NewBook(job string, needs []Need) *Book {
+	return &Book{job: job, needs: needs, replies: map[string]Reply{}}
+}
+
+// Add records a worker's reply. Only its first counts.
+func (b *Book) Add(worker string, r Reply) {
+	if _, again := b.replies[worker]; !again && len(r.Offers) <= len(b.needs) {
+		b.workers = append(b.workers, worker)
+		b.replies[worker] = r
+	}
+}
+
+// Replies returns how many workers answered.
+func (b *Book) Replies() int { return len(b.workers) }
+
+// An Outcome is a settled auction.
+type Outcome struct {
+	Accept  []Win // at least every need's minimum, or nothing
+	Release []Win // one for each other lease
+	Why     string
+}
+
+// Settle picks the winners. If some need stays below its minimum there are
+// none, and Why explains it.
+func (b *Book) Settle(choose Choice) Outcome {
+	order := slices.Clone(b.needs)
+	wins, why := b.fill(order, choose)
+	if why != "" && len(order) > 1 {
+		// The first role may have taken the only workers that suit the second.
+		slices.Reverse(order)
+		if other, unmet := b.fill(order, choose); unmet == "" {
+			wins, why = other, ""
+		}
+	}
+	out := Outcome{Accept: wins, Why: why}
+	taken := leasesOf(wins)
+	for _, worker := range b.workers {
+		for _, o := range b.replies[worker].Offers {
+			if key := (heldLease{worker, o.Lease}); !taken[key] {
+				taken[key] = true
+				out.Release = append(out.Release, Win{worker, o})
+			}
+		}
+	}
+	return out
+}
+
+type heldLease struct {
+	worker string
+	id     lease.ID
+}
+
+func leasesOf(wins []Win) map[heldLease]bool {
+	taken := map[heldLease]bool{}
+	for _, w := range wins {
+		taken[heldLease{w.Worker, w.Lease}] = true
+	}
+	return taken
+}
+
+func (b *Book) fill(needs []Need, choose Choice) (wins []Win, why string) {
+	for _, need := range needs {
+		taken, got := leasesOf(wins), 0
+		for standing := Welcome; standing < Excluded; standing++ {
+			want := need.Count - got
+			if standing == Distrusted {
+				want = need.Min - got
+			}
+			chosen, err := b.choose(need, want, standing, wins, taken, choose)
+			if err != nil {
+				return nil, "its strategy failed: " + err.Error()
+			}
+			wins, got = append(wins, chosen...), got+len(chosen)
+		}
+		if got < need.Min {
+			return nil, b.explain(need, got, taken)
+		}
+	}
+	return wins, ""
+}
+
+func (b *Book) choose(need Need, want int, standing Standing, wins []Win, taken map[heldLease]bool, choose Choice) ([]Win, error) {
+	busy := map[string]bool{}
+	for _, w := range wins {
+		busy[w.Worker] = true
+	}
+	var offers []sdk.Offer
+	candidates := map[string]Win{}
+	for _, worker := range b.workers {
+		o, objection := b.offer(need, worker, taken)
+		if objection != "" || need.Standing[worker] != standing {
+			continue
+		}
+		load := min(max(b.replies[worker].Load, 0), 1)
+		if busy[worker] {
+			load = (load + 1) / 2 // its reply does not know that it has just won another role
+		}
+		candidates[worker] = Win{worker, o}
+		offers = append(offers, sdk.Offer{ID: worker, Worker: worker, Price: o.Price, Resources: o.Resources, Load: load})
+	}
+	if want <= 0 || len(offers) == 0 {
+		return nil, nil
+	}
+	ids, err := choose(sdk.Need{Job: b.job, Role: need.Role, Count: want, Resources: need.Resources}, offers)
+	if err != nil {
+		return nil, err
+	}
+	var chosen []Win
+	for _, id := range ids[:min(want, len(ids))] {
+		win, ok := candidates[id]
+		if !ok {
+			return nil, fmt.Errorf("it chose %.40q, which is no open offer", id)
+		}
+		delete(candidates, id)
+		chosen = append(chosen, win)
+	}
+	return chosen, nil
+}
+
+// offer returns a worker's acceptable offer for need, or what stands in the way.
+func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer, string) {
+	reply := b.replies[worker]
+	for _, o := range reply.Offers {
+		switch {
+		case o.Role != need.Role:
+			continue
+		case need.Standing[worker] == Excluded:
+			return o, "has had its turn in the job"
+		case !soundPrice(o.Price) || !o.Resources.Covers(need.Resources):
+			return o, "made an unsound offer"
+		case o.Price > need.MaxPrice:
+			return o, fmt.Sprintf("asks %.2f, above max_price %.2f", o.Price, need.MaxPrice)
+		case taken[heldLease{worker, o.Lease}]:
+			return o, "has room for a trainer or an aggregator, but not both"
+		}
+		return o, ""
+	}
+	for _, r := range reply.Refusals {
+		if r.Role == need.Role && r.Reason != "" {
+			return Offer{}, fmt.Sprintf("%.300s", r.Reason)
+		}
+	}
+	return Offer{}, "made no offer"
+}

@@ -1,0 +1,118 @@
+package round
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/hypha-host/hypha/sdk"
+	"github.com/hypha-host/hypha/sdk/bridge"
+)
+
+// A Judgement asks the validators about one delta.
+type Judgement struct {
+	Delta  string
+	Sender string
+	Update sdk.Update
+}
+
+// receive takes note of a sent turn, and has the aggregators fetch its delta.
+// It reports whether the trainer is still in good standing.
+func (r *Run) receive(p *part, sent bridge.Sent, now time.Time) bool {
+	t := p.trainer
+	if earlier := t.part(sent.Turn - 1); earlier != nil && earlier.sent == nil {
+		return true // out of order; a later report will list both
+	}
+	switch {
+	case sent.Samples < 0 || sent.Samples > p.lot.Rows:
+		r.refuse(t, fmt.Sprintf("it claims %d samples and was given %d", sent.Samples, p.lot.Rows))
+		return false
+	case len(sent.Stripes) != len(r.aggregators):
+		r.refuse(t, fmt.Sprintf("it sent %d stripes for %d aggregators", len(sent.Stripes), len(r.aggregators)))
+		return false
+	}
+	r.ledger.Trim(&p.lot, sent.Samples)
+	sent.Stripes = slices.Clone(sent.Stripes)
+	for i := range sent.Stripes {
+		sent.Stripes[i] = heldBy(sent.Stripes[i], t.worker)
+	}
+	p.sent, p.sentAt, p.quota, p.turn.plan, t.movedAt = &sent, now, sent.Samples, nil, now
+	if p.weight = r.weigh(p); p.weight == 0 {
+		p.arrivedAt = now
+		p.approve()
+		return true
+	}
+	p.delta = fmt.Sprintf("%s.%d.%d", t.id, t.stint, sent.Turn)
+	p.norms = slices.Repeat([]float64{-1}, len(r.aggregators))
+	r.deltas[p.delta] = p
+	r.reorderAggregators()
+	return true
+}
+
+// summarised takes in what one aggregator found in a delta.
+func (r *Run) summarised(a *aggregator, s bridge.Summary, now time.Time) {
+	p := r.deltas[s.ID]
+	if p == nil || p.norms[a.stripe] >= 0 {
+		return
+	}
+	a.movedAt = now
+	r.tally.UpdateBytes += p.sent.Stripes[a.stripe].Size
+	if s.Refusal == "" && !(finite(s.SquaredNorm) && s.SquaredNorm >= 0) {
+		s.Refusal = "its norm is not a number"
+	}
+	if s.Refusal != "" {
+		r.refuse(p.trainer, s.Refusal)
+		return
+	}
+	if p.norms[a.stripe] = s.SquaredNorm; slices.Contains(p.norms, -1) {
+		return
+	}
+	p.arrivedAt = now
+	p.trainer.upload = smooth(p.trainer.upload, now.Sub(p.sentAt))
+	r.effects.Judgements = append(r.effects.Judgements, Judgement{
+		Delta: p.delta, Sender: p.trainer.worker,
+		Update: sdk.Update{Job: r.cfg.Name, Round: r.roundOf(p.turn.number), Samples: p.weight, Norm: p.norm()},
+	})
+}
+
+// Judged takes in the validators' verdict on a delta. blame is false if they
+// failed rather than objected.
+func (r *Run) Judged(delta string, verdict error, blame bool, now time.Time) {
+	switch p := r.deltas[delta]; {
+	case p == nil || p.fit:
+	case verdict == nil:
+		p.approve()
+	case blame:
+		r.refuse(p.trainer, verdict.Error())
+	default:
+		r.note("could not check the update of trainer %s: %v", p.trainer.worker, verdict)
+		r.bench(p.trainer, now)
+	}
+	r.advance(now)
+}
+
+func (p *part) approve() {
+	p.fit = true
+	p.turn.unfit--
+}
+
+func (p *part) norm() float64 {
+	var squared float64
+	for _, n := range p.norms {
+		squared += n
+	}
+	return math.Sqrt(squared)
+}
+
+func (r *Run) clip(p *part) float64 {
+	if norm := p.norm(); r.cfg.ClipNorm > 0 && norm > r.cfg.ClipNorm {
+		return r.cfg.ClipNorm / norm
+	}
+	return 1
+}
+
+// heldBy says where a blob is. What a task claims about that is never believed.
+func heldBy(b bridge.Blob, peers ...string) bridge.Blob {
+	return bridge.Blob{Digest: b.Digest, Size: b.Size, Peers: peers}
+}
