@@ -1,0 +1,9 @@
+// Command aggregate is the aggregate executor as a plugin of its own.
+package main
+
+import (
+	"github.com/hypha-host/hypha/executors/aggregate"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+func main() { sdk.Serve(aggregate.Plugin) }

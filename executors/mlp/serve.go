@@ -1,0 +1,185 @@
+package mlp
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"net/http"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"github.com/hypha-host/hypha/executors/mlp/internal/matrix"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+// The limits of one request.
+const (
+	maxBody     = 16 << 20
+	maxRows     = 4096
+	maxGenerate = 1 << 16
+
+	// grace lets replies finish within the five seconds that a task has to stop.
+	grace = 3 * time.Second
+)
+
+// serve answers requests with the checkpoint until ctx ends.
+func serve(ctx context.Context, task sdk.Task, name string) error {
+	c, err := loadCheckpoint(filepath.Join(task.WorkDir, name))
+	if err != nil {
+		return err
+	}
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", net.JoinHostPort("127.0.0.1", strconv.Itoa(task.Port)))
+	if err != nil {
+		return err
+	}
+	server := &http.Server{Handler: c.handler(), ReadHeaderTimeout: time.Minute}
+	stopped := make(chan error, 1)
+	go func() { stopped <- server.Serve(listener) }()
+	select {
+	case err := <-stopped:
+		return errors.Join(err, server.Close())
+	case <-ctx.Done():
+	}
+	finishing, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
+	defer cancel()
+	if server.Shutdown(finishing) != nil {
+		server.Close()
+	}
+	<-stopped
+	return context.Cause(ctx)
+}
+
+func (c *checkpoint) handler() http.Handler {
+	route, answer := "/predict", c.predict
+	about := map[string]any{"model": "classifier", "inputs": c.inputs(), "classes": c.outputs()}
+	if c.context() > 0 {
+		route, answer = "/generate", c.complete
+		about = map[string]any{"model": "language", "context": c.context()}
+	}
+	about["route"] = "POST " + route
+
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /{$}", func(w http.ResponseWriter, _ *http.Request) { reply(w, http.StatusOK, about) })
+	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+		reply(w, http.StatusNotFound, map[string]string{"error": "this model answers POST " + route})
+	})
+	mux.HandleFunc("POST "+route, func(w http.ResponseWriter, r *http.Request) {
+		r.Body = http.MaxBytesReader(w, r.Body, maxBody)
+		if err := answer(w, r); err != nil {
+			reply(w, http.StatusBadRequest, map[string]string{"error": err.Error()})
+		}
+	})
+	return mux
+}
+
+func reply(w http.ResponseWriter, status int, body any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // the client has gone, and cannot be told
+}
+
+// decodeRequest takes an empty body for an empty object.
+func decodeRequest(r *http.Request, into any, example string) error {
+	decoder := json.NewDecoder(r.Body)
+	decoder.DisallowUnknownFields()
+	var tooLarge *http.MaxBytesError
+	switch err := decoder.Decode(into); {
+	case errors.As(err, &tooLarge):
+		return fmt.Errorf("the request is over the limit of %d bytes", maxBody)
+	case err != nil && !errors.Is(err, io.EOF):
+		return fmt.Errorf("%w; send JSON such as %s", err, example)
+	}
+	return nil
+}
+
+type prediction struct {
+	Label         int       `json:"label"`
+	Class         string    `json:"class,omitempty"`
+	Probabilities []float32 `json:"probabilities"`
+}
+
+// predict classifies rows, each given as in the dataset: flat or nested, and
+// with pixels from 0 to 255.
+func (c *checkpoint) predict(w http.ResponseWriter, r *http.Request) error {
+	const example = `{"inputs": [[0, 1, 2], [3, 4, 5]]}`
+	var request struct {
+		Inputs []any `json:"inputs"`
+	}
+	if err := decodeRequest(r, &request, example); err != nil {
+		return err
+	}
+	if n := len(request.Inputs); n == 0 || n > maxRows {
+		return fmt.Errorf("inputs has %d rows; send 1 to %d, as in %s", n, maxRows, example)
+	}
+	var values []float32
+	for i, row := range request.Inputs {
+		var ok bool
+		if values, ok = appendNumbers(values, row, c.scale); !ok || len(values) != (i+1)*c.inputs() {
+			return fmt.Errorf("row %d of inputs is not %d numbers; send a list of rows, as in %s", i, c.inputs(), example)
+		}
+	}
+	p := c.newPass()
+	p.input = matrix.Of(values, len(request.Inputs), c.inputs())
+	probabilities := p.forward()
+	if firstNotFinite(probabilities.Data) >= 0 {
+		return errors.New("the inputs are too large for float32 arithmetic")
+	}
+	predictions := make([]prediction, len(request.Inputs))
+	for j := range predictions {
+		answer := &predictions[j]
+		if answer.Label = likeliest(probabilities, j); answer.Label < len(c.classes) {
+			answer.Class = c.classes[answer.Label]
+		}
+		for i := range probabilities.Rows {
+			answer.Probabilities = append(answer.Probabilities, probabilities.Row(i)[j])
+		}
+	}
+	reply(w, http.StatusOK, map[string]any{"predictions": predictions})
+	return nil
+}
+
+// appendNumbers flattens nested lists, and reports whether they held only numbers.
+func appendNumbers(dst []float32, value any, scale float32) (_ []float32, ok bool) {
+	switch value := value.(type) {
+	case float64:
+		return append(dst, float32(value)*scale), true
+	case []any:
+		for _, inner := range value {
+			if dst, ok = appendNumbers(dst, inner, scale); !ok {
+				return nil, false
+			}
+		}
+		return dst, true
+	}
+	return nil, false
+}
+
+// complete streams the text that follows a prompt.
+func (c *checkpoint) complete(w http.ResponseWriter, r *http.Request) error {
+	request := struct {
+		Prompt      string  `json:"prompt"`
+		MaxTokens   int     `json:"max_tokens"` // a token is a byte
+		Temperature float64 `json:"temperature"`
+		Seed        uint64  `json:"seed"`
+	}{"", sampleBytes, sampleTemperature, rand.Uint64()}
+	if err := decodeRequest(r, &request, `{"prompt": "The ", "max_tokens": 400, "temperature": 0.7, "seed": 1}`); err != nil {
+		return err
+	}
+	if request.MaxTokens < 1 || request.MaxTokens > maxGenerate || request.Temperature < 0 {
+		return fmt.Errorf("max_tokens must be from 1 to %d, and temperature 0 or more", maxGenerate)
+	}
+	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	stream := http.NewResponseController(w)
+	for character := range c.generate(request.Prompt, request.MaxTokens, request.Temperature, request.Seed) {
+		if _, err := io.WriteString(w, character); err != nil || stream.Flush() != nil || r.Context().Err() != nil {
+			break // the client has gone
+		}
+	}
+	return nil
+}

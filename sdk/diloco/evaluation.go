@@ -1,0 +1,86 @@
+package diloco
+
+import (
+	"cmp"
+	"context"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/hypha-host/hypha/sdk/bridge"
+)
+
+// evaluate scores the global weights, and exports them if they are final.
+// Training goes on until the test slices are here.
+func (t *trainer) evaluate(ctx context.Context, o bridge.Order) error {
+	e := o.Trainer.Evaluate
+	if e == nil || t.evaluated != nil && t.evaluated.ID == e.ID {
+		return errNotYet
+	}
+	if t.holds.version < max(e.Version, 0) || t.inTurn(o) || !t.has(e.Slices...) {
+		return errNotYet
+	}
+	t.replica.swap()
+	defer t.replica.swap()
+
+	result := &bridge.Evaluated{ID: e.ID, Version: t.holds.version}
+	if len(e.Slices) > 0 && t.model.Evaluate != nil {
+		var scanErr error
+		metrics, err := t.model.Evaluate(func(yield func(Batch) bool) { scanErr = t.rows.scan(e.Slices, yield) })
+		if err := cmp.Or(scanErr, err); err != nil {
+			return err
+		}
+		result.Metrics = metrics.finite()
+	}
+	if e.Final {
+		var err error
+		if result.Files, err = t.export(ctx); err != nil {
+			return err
+		}
+	}
+	err := t.dropEvaluation(ctx)
+	t.evaluated = result
+	return err
+}
+
+func (t *trainer) dropEvaluation(ctx context.Context) error {
+	last := t.evaluated
+	if t.evaluated = nil; last == nil {
+		return nil
+	}
+	return t.withdraw(ctx, slices.Collect(maps.Values(last.Files))...)
+}
+
+// export publishes the model as files for the user.
+func (t *trainer) export(ctx context.Context) (map[string]bridge.Blob, error) {
+	dir, err := os.MkdirTemp(t.dir, "final-")
+	if err != nil {
+		return nil, err
+	}
+	defer os.RemoveAll(dir)
+
+	f, err := os.Create(filepath.Join(dir, "model.safetensors"))
+	if err != nil {
+		return nil, err
+	}
+	metadata := map[string]string{"format": "pt"} // Hugging Face's loaders ask for it
+	maps.Copy(metadata, t.model.Metadata)
+	if err := cmp.Or(writeTensors(f, t.model.Tensors, metadata), f.Close()); err != nil {
+		return nil, err
+	}
+	if t.model.Export != nil {
+		if err := t.model.Export(dir); err != nil {
+			return nil, err
+		}
+	}
+	published := make(map[string]bridge.Blob)
+	err = fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() {
+			published[name], err = t.client.Publish(ctx, filepath.Join(filepath.Base(dir), name))
+		}
+		return err
+	})
+	return published, err
+}

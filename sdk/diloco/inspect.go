@@ -1,0 +1,63 @@
+package diloco
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"os"
+
+	"github.com/hypha-host/hypha/sdk/diloco/internal/codec"
+	"github.com/hypha-host/hypha/sdk/diloco/internal/kernel"
+)
+
+// maxValue is far above any sane weight, and so far below the largest float32
+// that no run of accepted deltas can take the weights to infinity.
+const maxValue = 1e18
+
+// inspect returns the squared norm of a delta, or why it is unfit.
+func (l *layout) inspect(file *os.File, turn, stripe int) (float64, error) {
+	if turn < 0 {
+		return 0, fmt.Errorf("there is no turn %d", turn)
+	}
+	parts, err := l.deltaForm(turn, stripe).open(file)
+	if err != nil {
+		return 0, err
+	}
+	e := l.piece(turn, stripe)
+	if _, err := scan(parts[buffersPart], codec.Exact(), l.buffers, e.buffers); err != nil {
+		return 0, err
+	}
+	return scan(parts[weightsPart], l.scheme.Delta, l.weights, e.weights)
+}
+
+// scan returns the squared norm of the span of v that r encodes.
+func scan(r io.ReaderAt, c codec.Codec, v vector, all span) (total float64, err error) {
+	in, scratch := newCoder(c), make([]float32, min(chunk, all.len()))
+	for s := range all.chunks(chunk) {
+		x := scratch[:s.len()]
+		if err := in.read(r, s.lo-all.lo, x); err != nil {
+			return 0, err
+		}
+		sum, err := squaredNorm(v, s.lo, x)
+		if err != nil {
+			return 0, err
+		}
+		total += sum
+	}
+	return total, nil
+}
+
+// squaredNorm returns that of x, which is the part of v from start on. It
+// names the tensor of a value that is not finite, or is absurdly large.
+func squaredNorm(v vector, start int, x []float32) (float64, error) {
+	sum := kernel.SumSquares(x)
+	if sum <= maxValue*maxValue {
+		return sum, nil
+	}
+	for i, value := range x {
+		if !(math.Abs(float64(value)) <= maxValue) {
+			return 0, fmt.Errorf("%s holds the value %v", v.describe(start+i), value)
+		}
+	}
+	return sum, nil
+}
