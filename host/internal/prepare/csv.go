@@ -32,6 +32,8 @@ func (t *table) readCSV(f file) error {
 		}
 		if !l.hasHeader {
 			t.notef("%s has no header, so its columns are numbered from 1", f.path)
+		} else if slices.ContainsFunc(l.names, isNumber) {
+			t.notef("%s: took row %d as the header, though it holds numbers", f.path, l.line)
 		}
 		if err := t.setColumns(l.names); err != nil {
 			return err

@@ -139,8 +139,12 @@ func (p *preparation) chooseFormat(all []file) (string, []file, error) {
 	}
 	var files []file
 	var others []string
+	names := map[string]bool{}
 	for i, f := range all {
-		if formats[i] == format {
+		// Downloaders keep a gzip beside its unpacked copy, which sorts first.
+		names[f.name] = true
+		unpacked, isGzip := strings.CutSuffix(f.name, ".gz")
+		if formats[i] == format && (!isGzip || !names[unpacked]) {
 			files = append(files, f)
 		} else {
 			others = append(others, f.name)

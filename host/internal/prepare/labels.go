@@ -42,7 +42,7 @@ func getLabel(b []byte) label {
 
 // A labelSet gathers the distinct labels.
 type labelSet struct {
-	keepCase  bool
+	exact     bool
 	numbers   map[float64]bool // stops growing beyond maxClasses
 	fractions bool
 	ids       map[string]uint32
@@ -54,8 +54,8 @@ type spelling struct {
 	rows int64
 }
 
-func newLabelSet(keepCase bool) *labelSet {
-	return &labelSet{keepCase: keepCase, numbers: map[float64]bool{}, ids: map[string]uint32{}}
+func newLabelSet(exact bool) *labelSet {
+	return &labelSet{exact: exact, numbers: map[float64]bool{}, ids: map[string]uint32{}}
 }
 
 var errNoLabel = errors.New("the label is missing")
@@ -158,8 +158,8 @@ func (s *labelSet) settleNames(c *labelCoding, notef func(string, ...any)) {
 	groups := map[string][]int{}
 	for i, sp := range s.spellings {
 		key := sp.text
-		if !s.keepCase {
-			key = fold(key)
+		if !s.exact {
+			key = cmp.Or(strings.TrimSuffix(fold(key), "."), ".")
 		}
 		groups[key] = append(groups[key], i)
 	}
@@ -178,7 +178,7 @@ func (s *labelSet) settleNames(c *labelCoding, notef func(string, ...any)) {
 		c.classes = append(c.classes, name)
 	}
 	if len(merged) > 0 {
-		notef("counted the label %s; --keep-case keeps them apart", list(merged))
+		notef("counted the label %s; --exact-labels keeps them apart", list(merged))
 	}
 }
 

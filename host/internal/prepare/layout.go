@@ -30,6 +30,9 @@ type record struct {
 // sniffLayout works out the layout from the start of a file. The separator
 // and the name of a column are what the user said, if anything.
 func sniffLayout(sample []byte, separator rune, column string) (layout, error) {
+	if len(bytes.TrimSpace(sample)) == 0 {
+		return layout{}, errors.New("it is empty")
+	}
 	candidates := []rune{'\t', ';', ',', '|', ' '}
 	// Excel reads and writes a first line such as "sep=;".
 	first, _, _ := bytes.Cut(sample, []byte{'\n'})
@@ -48,7 +51,7 @@ func sniffLayout(sample []byte, separator rune, column string) (layout, error) {
 		if isDeclared && len(rs) > 0 && rs[0].line == 1 {
 			rs = rs[1:]
 		}
-		if score := tableScore(rs); score > best {
+		if score := tableScore(rs, c); score > best {
 			best, records, l.separator = score, rs, c
 		}
 	}
@@ -113,10 +116,11 @@ func usualWidth(records []record) (width int) {
 }
 
 // tableScore is highest for the separator that gives even rows of numbers.
-func tableScore(records []record) (score float64) {
+func tableScore(records []record, separator rune) (score float64) {
 	width := usualWidth(records)
 	for _, r := range records {
-		if width > 1 && len(r.cells) == width {
+		isProse := separator == ' ' && 2*r.numbers < width
+		if width > 1 && len(r.cells) == width && !isProse {
 			score += 1 + float64(r.numbers)/float64(width)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/hypha-host/hypha/host/internal/dataset"
 	"github.com/hypha-host/hypha/host/internal/textfile"
@@ -40,10 +41,10 @@ type Options struct {
 	// has none of its own. Zero means a tenth of text, and nothing otherwise.
 	Holdout float64
 
-	Label      string // a column's name or number, or an array's name
-	NoLabel    bool   // a table has only features
-	Regression bool   // labels are quantities, even if all are whole
-	KeepCase   bool   // labels that differ in letter case are different classes
+	Label       string // a column's name or number, or an array's name
+	NoLabel     bool   // a table has only features
+	Regression  bool   // labels are quantities, even if all are whole
+	ExactLabels bool   // labels that differ only in case, spacing or a full stop stay apart
 
 	Ignore    []string // columns or arrays to leave out
 	Fill      *float64 // stands in for a missing feature
@@ -78,6 +79,8 @@ func (o Options) Validate() error {
 		return errors.New("--fill must be a finite number")
 	case o.Decimal != 0 && o.Decimal != '.' && o.Decimal != ',':
 		return errors.New("--decimal must be . or ,")
+	case o.Separator != 0 && (strings.ContainsRune("\"\r\n\uFFFD", o.Separator) || !utf8.ValidRune(o.Separator)):
+		return fmt.Errorf("--separator cannot be %q", o.Separator)
 	case o.Context < 0 || o.Context >= maxRowSize:
 		return fmt.Errorf("--context must be from 1 to %d", maxRowSize-1)
 	case o.Stride < 0 || o.Stride > cmp.Or(o.Context, DefaultContext):
@@ -97,7 +100,7 @@ func Run(ctx context.Context, opts Options) (dataset.Manifest, error) {
 	if err := opts.Validate(); err != nil {
 		return dataset.Manifest{}, err
 	}
-	p := &preparation{Options: opts, ctx: ctx, labels: newLabelSet(opts.KeepCase)}
+	p := &preparation{Options: opts, ctx: ctx, labels: newLabelSet(opts.ExactLabels)}
 	format, files, err := p.findFiles()
 	if err != nil {
 		return dataset.Manifest{}, err

@@ -54,7 +54,7 @@ func columnKeys(names []string) []string {
 	for i, name := range names {
 		key := fold(name)
 		if seen[key]++; seen[key] > 1 && key != "" {
-			key += "\x00" + strconv.Itoa(seen[key])
+			key += "[#" + strconv.Itoa(seen[key]) + "]"
 		}
 		keys[i] = key
 	}
@@ -64,7 +64,7 @@ func columnKeys(names []string) []string {
 // within reports whether a column is the named one, or is nested in it.
 func within(key, name string) bool {
 	rest, ok := strings.CutPrefix(key, name)
-	return ok && (rest == "" || strings.IndexByte("[.\x00", rest[0]) >= 0)
+	return ok && (rest == "" || rest[0] == '[' || rest[0] == '.')
 }
 
 // findColumn looks for a name, then for a position counted from 1.
@@ -96,23 +96,26 @@ func (t *table) chooseTarget(names, keys []string) error {
 		if i < 0 {
 			return fmt.Errorf("it has no column %q; its columns are %s", name, listColumns(names))
 		}
-		if slices.ContainsFunc(keys[i+1:], func(k string) bool { return within(k, keys[i]) || k == strings.TrimSuffix(keys[i], "[0]")+"[1]" }) {
-			return fmt.Errorf("%q names more than one value in a row", name)
-		}
-		t.target, t.running = keys[i], t.Text != ""
-		return nil
+		return t.setTarget(keys, i, name, t.Text != "")
 	}
 	if t.NoLabel {
 		return nil
 	}
 	for _, usual := range []string{"label", "labels", "target", "class", "text"} {
-		if i := slices.Index(keys, usual); i >= 0 {
-			t.target, t.running = usual, usual == "text"
-			t.notef("took the column %q as the %s; --label or --text names another", names[i], map[bool]string{false: "label", true: "text"}[t.running])
-			return nil
+		if i := slices.IndexFunc(keys, func(k string) bool { return k == usual || k == usual+"[0]" }); i >= 0 {
+			t.notef("took the column %q as what to predict; --label or --text names another", usual)
+			return t.setTarget(keys, i, usual, usual == "text")
 		}
 	}
 	return fmt.Errorf("say which column to predict, with hypha data prepare --label COLUMN, or use --no-label; the columns are %s", listColumns(names))
+}
+
+func (t *table) setTarget(keys []string, i int, name string, running bool) error {
+	t.target, t.running = keys[i], running
+	if slices.Contains(keys, t.target+"[#2]") || strings.HasSuffix(t.target, "[0]") && slices.Contains(keys, strings.TrimSuffix(t.target, "[0]")+"[1]") {
+		return fmt.Errorf("%q names more than one value in a row", name)
+	}
+	return nil
 }
 
 // plan decides, from the first columns, which are the features.
@@ -255,7 +258,7 @@ func (t *table) setLabel(cell string) (err error) {
 				return err
 			}
 		}
-		if t.Regression || t.labels.fractions {
+		if (t.Regression || t.labels.fractions) && strings.TrimSpace(cell) != "" {
 			return fmt.Errorf("%.60q is not a number, though the labels are quantities", cell)
 		}
 	}
