@@ -1,0 +1,215 @@
+// Package gossip spreads schedulers' work requests to every host.
+package gossip
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/hypha-host/hypha/host/internal/network"
+)
+
+const (
+	topicName   = "hypha/worker"
+	queueLength = 1024
+	// settleTimeout bounds the wait for a new connection's subscription.
+	settleTimeout = time.Second
+	// deafAfter is how long a peer may seem unsubscribed before it is reconnected.
+	deafAfter = 5 * time.Second
+)
+
+var protocols = []protocol.ID{pubsub.GossipSubID_v12, pubsub.FloodSubID}
+
+// A Topic is a host's subscription to work requests.
+type Topic struct {
+	net      *network.Network
+	topic    *pubsub.Topic
+	validate func(ctx context.Context, from peer.ID, data []byte) error
+	pace     *pace
+	stop     context.CancelFunc
+	tasks    sync.WaitGroup
+}
+
+// Join subscribes. A scheduler's message that validate accepts is passed on to
+// peers, and to deliver, which is called for one message at a time.
+func Join(n *network.Network, validate func(ctx context.Context, from peer.ID, data []byte) error, deliver func(from peer.ID, data []byte)) (_ *Topic, err error) {
+	if n.Open() {
+		return nil, errors.New("an open host carries no work requests")
+	}
+	ctx, stop := context.WithCancel(n.Context())
+	t := &Topic{net: n, validate: validate, pace: newPace(), stop: stop}
+	defer func() {
+		if err != nil {
+			t.Close()
+		}
+	}()
+	router, err := newRouter(ctx, n)
+	if err != nil {
+		return nil, err
+	}
+	if err := router.RegisterTopicValidator(topicName, t.screen); err != nil {
+		return nil, err
+	}
+	if t.topic, err = router.Join(topicName); err != nil {
+		return nil, err
+	}
+	sub, err := t.topic.Subscribe(pubsub.WithBufferSize(queueLength))
+	if err != nil {
+		return nil, err
+	}
+	t.tasks.Go(func() {
+		for {
+			msg, err := sub.Next(ctx)
+			if err != nil {
+				return
+			}
+			deliver(msg.GetFrom(), msg.ValidatorData.([]byte))
+		}
+	})
+	t.tasks.Go(func() { t.repair(ctx) })
+	t.settle(ctx)
+	return t, nil
+}
+
+// newRouter makes gateways flood, and all others mesh. A gossipsub peer always
+// sends to one that floods, so a request reaches every gateway, and through
+// them every worker, however many share one.
+func newRouter(ctx context.Context, n *network.Network) (*pubsub.PubSub, error) {
+	opts := []pubsub.Option{
+		pubsub.WithLogger(slog.New(slog.DiscardHandler)),
+		pubsub.WithMaxMessageSize(2 * MaxSize),
+		pubsub.WithPeerOutboundQueueSize(queueLength),
+		pubsub.WithValidateQueueSize(queueLength),
+		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(topicName)),
+	}
+	if n.Has(n.ID(), network.Gateway) {
+		return pubsub.NewFloodSub(ctx, n.ConnectedHost(), opts...)
+	}
+	return pubsub.NewGossipSub(ctx, n.ConnectedHost(), append(opts,
+		pubsub.WithFloodPublish(true), pubsub.WithGossipSubProtocols(protocols, pubsub.GossipSubDefaultFeatures))...)
+}
+
+// Publish sends data to every host, this one included. If this host's own
+// validator rejects it, Publish returns that error and sends nothing.
+func (t *Topic) Publish(ctx context.Context, data []byte) error {
+	sealed, err := seal(t.net.Credential(), data)
+	if err != nil {
+		return err
+	}
+	if data, err = t.admit(ctx, t.net.ID(), sealed); err != nil {
+		return err
+	}
+	t.settle(ctx)
+	return t.topic.Publish(ctx, sealed, pubsub.WithValidatorData(data))
+}
+
+// screen decides whether a message is delivered and forwarded. Ignoring, unlike
+// rejecting, does not blame the peer that passed it on: its validators may differ.
+func (t *Topic) screen(ctx context.Context, via peer.ID, msg *pubsub.Message) pubsub.ValidationResult {
+	if via == t.net.ID() {
+		return pubsub.ValidationAccept // Publish has admitted it
+	}
+	data, err := t.admit(ctx, msg.GetFrom(), msg.Data)
+	if err != nil {
+		t.net.Logger().Debug("dropped a work request", "from", msg.GetFrom(), "error", err)
+		return pubsub.ValidationIgnore
+	}
+	msg.ValidatorData = data
+	return pubsub.ValidationAccept
+}
+
+func (t *Topic) admit(ctx context.Context, from peer.ID, sealed []byte) ([]byte, error) {
+	credential, data, err := unseal(sealed)
+	if err != nil {
+		return nil, err
+	}
+	if err := t.net.Verify(from, credential, network.Scheduler); err != nil {
+		return nil, fmt.Errorf("only a scheduler may publish requests: %w", err)
+	}
+	if !t.pace.allow(from) {
+		return nil, fmt.Errorf("too many work requests; the limit is %d a second", maxRate)
+	}
+	return data, t.validate(ctx, from, data)
+}
+
+// unsubscribed returns the connected members that gossip, but whose
+// subscription this host does not have.
+func (t *Topic) unsubscribed() []peer.ID {
+	subscribed := map[peer.ID]bool{}
+	for _, p := range t.topic.ListPeers() {
+		subscribed[p] = true
+	}
+	host := t.net.Host()
+	return slices.DeleteFunc(host.Network().Peers(), func(p peer.ID) bool {
+		if subscribed[p] || !t.net.Has(p, network.Member) {
+			return true
+		}
+		// No protocols at all means that identify is still under way.
+		known, _ := host.Peerstore().GetProtocols(p)
+		return len(known) > 0 && !slices.Contains(known, pubsub.FloodSubID)
+	})
+}
+
+// settle waits briefly for peers that have only just connected, because a
+// message goes only to those whose subscription has arrived.
+func (t *Topic) settle(ctx context.Context) {
+	conns := t.net.Host().Network()
+	fresh := func(p peer.ID) bool {
+		for _, c := range conns.ConnsToPeer(p) {
+			if time.Since(c.Stat().Opened) < deafAfter {
+				return true
+			}
+		}
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, settleTimeout)
+	defer cancel()
+	for pause := time.Millisecond; slices.ContainsFunc(t.unsubscribed(), fresh); pause = min(2*pause, 50*time.Millisecond) {
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// repair reconnects peers whose subscription was lost. A subscription is sent
+// once, and pubsub forgets it if the end of an old connection is noticed after
+// the start of a new one.
+func (t *Topic) repair(ctx context.Context) {
+	host := t.net.Host()
+	var suspects []peer.ID
+	for {
+		select {
+		case <-time.After(deafAfter):
+		case <-ctx.Done():
+			return
+		}
+		now := t.unsubscribed()
+		suspects = slices.DeleteFunc(now, func(p peer.ID) bool {
+			if gossips, _ := host.Peerstore().FirstSupportedProtocol(p, pubsub.FloodSubID); gossips == "" || !slices.Contains(suspects, p) {
+				return false
+			}
+			t.net.Logger().Debug("reconnecting a peer that gossip has lost", "peer", p)
+			_ = host.Network().ClosePeer(p) // it is closed whatever the error
+			return true
+		})
+	}
+}
+
+// Close unsubscribes, and waits for deliver to return.
+func (t *Topic) Close() {
+	for _, id := range protocols {
+		t.net.Host().RemoveStreamHandler(id)
+	}
+	t.stop()
+	t.tasks.Wait()
+}

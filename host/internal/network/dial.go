@@ -1,0 +1,164 @@
+package network
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"time"
+
+	p2p "github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
+	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
+)
+
+const (
+	reachTimeout = 20 * time.Second
+	// headStart is how long one way of reaching a peer runs before the next begins.
+	headStart = 500 * time.Millisecond
+)
+
+// dial connects to p at its known addresses. libp2p's backoff would keep a
+// restarted host out of reach for minutes, so callers pace themselves instead.
+func (n *Network) dial(ctx context.Context, p peer.ID) error {
+	if s, ok := n.host.Network().(*swarm.Swarm); ok {
+		s.Backoff().Clear(p)
+	}
+	_, err := n.host.Network().DialPeer(ctx, p)
+	// The full error has a line for every address.
+	var failed *swarm.DialError
+	if errors.As(err, &failed) && len(failed.DialErrors) > 0 {
+		i := max(0, slices.IndexFunc(failed.DialErrors, func(e swarm.TransportError) bool { return !isRelayed(e.Address) }))
+		return fmt.Errorf("%s: %w", failed.DialErrors[i].Address, failed.DialErrors[i].Cause)
+	}
+	return err
+}
+
+// reach connects to p by its known addresses, by a lookup, or through a
+// gateway. The ways overlap, so a dead address delays the others only a little.
+func (n *Network) reach(ctx context.Context, p peer.ID) error {
+	if p == n.id {
+		return swarm.ErrDialToSelf
+	}
+	ctx, cancel := context.WithTimeout(ctx, reachTimeout)
+	defer cancel()
+	ways := []func(context.Context, peer.ID) error{n.dial, n.dialAfterLookup, n.dialThroughGateways}
+	results := make(chan error, len(ways))
+	var cause error
+	for running := 0; running > 0 || len(ways) > 0; {
+		var next <-chan time.Time
+		if len(ways) > 0 {
+			way := ways[0]
+			ways, running, next = ways[1:], running+1, time.After(headStart)
+			n.spawn(func() { results <- way(ctx, p) })
+		}
+		select {
+		case err := <-results:
+			if err == nil || n.isConnected(p) {
+				return nil
+			}
+			if running--; cause == nil || errors.Is(cause, swarm.ErrNoAddresses) {
+				cause = err
+			}
+		case <-next:
+		case <-n.ctx.Done():
+			return swarm.ErrSwarmClosed
+		}
+	}
+	return fmt.Errorf("cannot reach %s: %w", p, errors.Join(ctx.Err(), cause))
+}
+
+func (n *Network) dialAfterLookup(ctx context.Context, p peer.ID) error {
+	known := n.host.Peerstore().Addrs(p)
+	info, err := n.kad.FindPeer(ctx, p)
+	if err != nil {
+		return fmt.Errorf("no peer knows its address: %w", err)
+	}
+	if !n.isConnected(p) && len(known) > 0 && len(info.Addrs) <= len(known) {
+		return errors.New("no peer knows a newer address")
+	}
+	n.host.Peerstore().AddAddrs(p, info.Addrs, peerstore.TempAddrTTL)
+	return n.dial(ctx, p)
+}
+
+func (n *Network) dialThroughGateways(ctx context.Context, p peer.ID) error {
+	var tried bool
+	for _, g := range n.liveGateways() {
+		if g.ID != p {
+			n.host.Peerstore().AddAddrs(p, heardAddrs([]string{"/p2p/" + g.ID.String() + "/p2p-circuit"}), reachTimeout)
+			tried = true
+		}
+	}
+	if !tried {
+		return errors.New("no gateway is connected")
+	}
+	return n.dial(ctx, p)
+}
+
+// Superseded reports whether conn is relayed though there is now a direct
+// connection, to which a long-lived stream should move.
+func (n *Network) Superseded(conn p2p.Conn) bool {
+	return isRelayed(conn.RemoteMultiaddr()) && !isRelayed(n.bestConn(conn).RemoteMultiaddr())
+}
+
+// bestConn returns a direct connection to conn's peer, or else conn.
+func (n *Network) bestConn(conn p2p.Conn) p2p.Conn {
+	for _, c := range n.host.Network().ConnsToPeer(conn.RemotePeer()) {
+		if !isRelayed(c.RemoteMultiaddr()) && !c.IsClosed() {
+			return c
+		}
+	}
+	return conn
+}
+
+// Suspect tests a connection that has gone quiet, in the background, and closes
+// it if it is dead. The transports take half a minute or more to notice.
+func (n *Network) Suspect(conn p2p.Conn) {
+	n.mu.Lock()
+	busy := n.probing[conn]
+	n.probing[conn] = true
+	n.mu.Unlock()
+	if busy {
+		return
+	}
+	n.spawn(func() {
+		ctx, cancel := context.WithTimeout(n.ctx, probeTimeout(conn))
+		defer cancel()
+		if err := n.ping(ctx, conn); errors.Is(err, context.DeadlineExceeded) {
+			n.log.Debug("closing a silent connection", "peer", conn.RemotePeer(), "addr", conn.RemoteMultiaddr())
+			conn.Close()
+		}
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		delete(n.probing, conn)
+	})
+}
+
+// probeTimeout is short enough, on QUIC, to change gateways within a lease. On
+// TCP or a relay, a ping may wait behind bulk data, and a dead process is
+// reported anyway.
+func probeTimeout(conn p2p.Conn) time.Duration {
+	if conn.ConnState().StreamMultiplexer == "" {
+		return 4 * time.Second
+	}
+	return 15 * time.Second
+}
+
+// ping measures the round trip on one connection.
+func (n *Network) ping(ctx context.Context, conn p2p.Conn) error {
+	return converse(ctx, conn, ping.ID, func(s io.ReadWriter) error {
+		var payload [ping.PingSize]byte
+		sent := time.Now()
+		if _, err := s.Write(payload[:]); err != nil {
+			return err
+		}
+		if _, err := io.ReadFull(s, payload[:]); err != nil {
+			return err
+		}
+		n.host.Peerstore().RecordLatency(conn.RemotePeer(), time.Since(sent))
+		return nil
+	})
+}

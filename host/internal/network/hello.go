@@ -1,0 +1,185 @@
+package network
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	p2p "github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/hypha-host/hypha/host/internal/membership"
+)
+
+const (
+	helloProtocol = "/hypha/hello/1"
+
+	// MaxClockOffset is how far clocks may differ before DHT records, whose
+	// expirations are wall-clock times, noticeably suffer.
+	MaxClockOffset = 3 * time.Second
+	// staleAfter is the age by which both ends must know of a connection.
+	staleAfter = 5 * time.Second
+)
+
+// A hello opens every connection, and is repeated when its facts change.
+type hello struct {
+	Refusal string `json:"refusal,omitempty"` // a reply with this has nothing else
+
+	Credential
+	Incarnation string        `json:"incarnation,omitempty"`
+	Sole        bool          `json:"sole,omitempty"` // the sender has no other connection to the receiver
+	Clock       time.Time     `json:"clock,omitzero"`
+	Addrs       []string      `json:"addrs,omitempty"`
+	Gateways    []location    `json:"gateways,omitempty"`
+	Revocations revocationSum `json:"revocations,omitzero"`
+}
+
+// A refusal is a peer's own word that it will not have this host.
+type refusal string
+
+func (r refusal) Error() string { return "it refused this host: " + Printable(string(r)) }
+
+// newHello tells a peer that is not yet known as a member only who this host is.
+func (n *Network) newHello(to peer.ID) hello {
+	h := hello{
+		Credential:  n.Credential(),
+		Incarnation: n.incarnation,
+		Sole:        len(n.host.Network().ConnsToPeer(to)) == 1,
+		Clock:       n.cfg.Now(),
+		Addrs:       formatAddrs(byUsefulness(n.host.Addrs()), ""),
+	}
+	h.Addrs = h.Addrs[:min(len(h.Addrs), maxAddrs)]
+	if n.Has(to, Member) {
+		h.Gateways = n.liveGateways()
+	}
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	h.Revocations = n.revokedSum
+	return h
+}
+
+func (n *Network) greet(conn p2p.Conn) {
+	p := conn.RemotePeer()
+	var reply hello
+	ours, sent := n.newHello(p), time.Now()
+	err := exchange(n.ctx, conn, helloProtocol, ours, &reply)
+	if err == nil && reply.Refusal != "" {
+		err = refusal(reply.Refusal)
+	}
+	if err == nil {
+		rtt := time.Since(sent)
+		n.host.Peerstore().RecordLatency(p, rtt)
+		_ = n.receiveHello(conn, reply, rtt) // the contact keeps the reason
+		return
+	}
+	// A greeting lost on one connection says nothing against a member that is
+	// greeted on another.
+	others := slices.ContainsFunc(n.host.Network().ConnsToPeer(p), func(c p2p.Conn) bool { return c != conn })
+	refused := errors.As(err, new(refusal))
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if c := n.contact(p); refused || !c.settled() && !others {
+		c.settle(standing{err: err})
+	}
+}
+
+func (n *Network) serveHello(s p2p.Stream) {
+	answer(s, func(theirs hello) hello {
+		if err := n.receiveHello(s.Conn(), theirs, 0); err != nil {
+			return hello{Refusal: err.Error()}
+		}
+		return n.newHello(s.Conn().RemotePeer())
+	})
+}
+
+// regreet tells every connected member that this host's hello has changed.
+func (n *Network) regreet() {
+	for _, conn := range n.host.Network().Conns() {
+		if n.Has(conn.RemotePeer(), Member) {
+			n.spawn(func() { n.greet(conn) })
+		}
+	}
+}
+
+// receiveHello settles a peer's standing. The round trip is 0 if unknown.
+func (n *Network) receiveHello(conn p2p.Conn, h hello, rtt time.Duration) error {
+	p := conn.RemotePeer()
+	s := n.examine(p, h.Credential)
+	if !n.Private() && len(h.Certificate) > 0 {
+		s.err = fmt.Errorf("%w: only one of the two hosts has joined a network", membership.ErrOtherNetwork)
+	}
+	n.dropStaleConns(conn, h)
+
+	n.mu.Lock()
+	c := n.contact(p)
+	s.err = n.allows(p, s, Member)
+	c.settle(s)
+	c.incarnation = h.Incarnation
+	c.clockOffset = h.Clock.Add(rtt / 2).Sub(n.cfg.Now())
+	offset := c.clockOffset
+	warn := s.err == nil && rtt > 0 && offset.Abs() > MaxClockOffset+rtt && !n.clockWarned
+	n.clockWarned = n.clockWarned || warn
+	behind := h.Revocations != n.revokedSum
+	n.mu.Unlock()
+	if s.err != nil {
+		return s.err
+	}
+
+	if warn {
+		n.log.Warn("this host's clock differs from a peer's, so DHT records will expire at the wrong time; "+
+			"turn on time synchronisation, as with `timedatectl set-ntp true`, on whichever is wrong",
+			"peer", p, "peer_is_ahead_by", offset.Round(time.Second))
+	}
+	if behind && n.Private() {
+		n.spawn(func() { n.sendRevocations(conn, n.allRevocations()) })
+	}
+	addrs := reachableFrom(conn, heardAddrs(h.Addrs))
+	n.host.Peerstore().AddAddrs(p, addrs, peerstore.RecentlyConnectedAddrTTL)
+	if slices.Contains(s.roles, Gateway) {
+		n.meetGateway(peer.AddrInfo{ID: p, Addrs: addrs}, true)
+	}
+	for _, g := range h.Gateways[:min(len(h.Gateways), maxGateways)] {
+		n.meetGateway(peer.AddrInfo{ID: g.ID, Addrs: reachableFrom(conn, heardAddrs(g.Addrs))}, false)
+	}
+	if isRelayed(conn.RemoteMultiaddr()) && h.Sole {
+		// Hole punching tries only public addresses, and so misses a neighbour.
+		n.spawn(func() {
+			ctx, cancel := context.WithTimeout(p2p.WithForceDirectDial(n.ctx, "leave the relay"), exchangeTimeout)
+			defer cancel()
+			_, _ = n.host.Network().DialPeer(ctx, p) // the relay still serves if this fails
+		})
+	}
+	return nil
+}
+
+// reachableFrom drops the loopback addresses of a peer on another machine.
+func reachableFrom(conn p2p.Conn, addrs []ma.Multiaddr) []ma.Multiaddr {
+	if isLoopback(conn.RemoteMultiaddr()) {
+		return addrs
+	}
+	return slices.DeleteFunc(addrs, isLoopback)
+}
+
+// dropStaleConns closes connections that the peer, by restarting or timing out,
+// has already lost. Streams would otherwise go on being opened on them.
+func (n *Network) dropStaleConns(current p2p.Conn, h hello) {
+	p := current.RemotePeer()
+	n.mu.RLock()
+	c := n.contacts[p]
+	restarted := c != nil && c.incarnation != "" && c.incarnation != h.Incarnation
+	n.mu.RUnlock()
+	for _, old := range n.host.Network().ConnsToPeer(p) {
+		older := current.Stat().Opened.Sub(old.Stat().Opened)
+		switch {
+		case old == current:
+		case h.Sole && (older > staleAfter || restarted && older > 0):
+			old.Close()
+		case restarted:
+			n.Suspect(old)
+		}
+	}
+}

@@ -1,0 +1,309 @@
+// Package network connects a host to its peers, and keeps strangers out.
+//
+// It owns the libp2p host. Peers greet each other on every new connection
+// (hello.go), a gate refuses all else until they have (gate.go), and the host
+// keeps up its connections to gateways, which relay for it (anchor.go).
+package network
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p"
+	kad "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p/core/host"
+	p2p "github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/hypha-host/hypha/host/internal/membership"
+)
+
+// A Role is something that a host may do.
+type Role = membership.Role
+
+const (
+	Gateway   = membership.Gateway
+	Scheduler = membership.Scheduler
+	Worker    = membership.Worker
+	Data      = membership.Data
+
+	// Member stands for any member, whatever its roles.
+	Member Role = "member"
+	// Anyone marks the protocols that are served before membership is shown.
+	Anyone Role = "anyone"
+)
+
+// Config describes a host's place in a network.
+type Config struct {
+	StateDir string
+	Roles    []Role   // default: all that the host may take
+	Listen   []string // port 0 means the last one used, or else a free one
+	Peers    []string // dialled for as long as the host runs
+	Announce []string // told to peers in place of the addresses listened on
+	Join     string   // a token from an invitation
+	Open     bool     // join a public DHT, and offer nothing else
+	Client   bool     // accept no direct connections
+	Logger   *slog.Logger
+	Now      func() time.Time // the wall clock, for certificates
+
+	// Options replace the transports and listen addresses, for a simulation.
+	Options []libp2p.Option
+}
+
+// A Network is a running host's view of its peers.
+type Network struct {
+	cfg         Config
+	log         *slog.Logger
+	store       membership.Store
+	id          peer.ID
+	incarnation string
+	announce    []ma.Multiaddr
+	roles       []Role
+
+	root      *membership.Root      // nil without membership
+	authority *membership.Authority // nil but on the host that founded the network
+
+	host  host.Host // unguarded: it dials strangers too
+	kad   *kad.IpfsDHT
+	relay *relay.Relay
+
+	ctx   context.Context
+	stop  context.CancelFunc
+	tasks sync.WaitGroup
+
+	saving sync.Mutex // orders writes of the list of peers
+
+	mu          sync.RWMutex
+	card        membership.Card
+	certificate membership.Certificate
+	contacts    map[peer.ID]*contact
+	anchors     map[peer.ID]*anchor
+	revoked     map[peer.ID]membership.Revocation
+	revokedSum  revocationSum
+	onRevoke    []func(peer.ID)
+	required    map[protocol.ID]Role
+	probing     map[p2p.Conn]bool
+	clockWarned bool
+}
+
+// Start brings a host onto the network. It waits for enrolment if cfg.Join
+// calls for that, but only briefly for peers, which it goes on dialling. The
+// context bounds the start alone.
+func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
+	if cfg.StateDir == "" {
+		return nil, errors.New("a host needs a state folder for its key")
+	}
+	if cfg.Logger == nil {
+		cfg.Logger = slog.New(slog.DiscardHandler)
+	}
+	if cfg.Now == nil {
+		cfg.Now = time.Now
+	}
+	n := &Network{
+		cfg:         cfg,
+		log:         cfg.Logger,
+		store:       membership.StoreIn(cfg.StateDir),
+		incarnation: rand.Text(),
+		contacts:    map[peer.ID]*contact{},
+		anchors:     map[peer.ID]*anchor{},
+		revoked:     map[peer.ID]membership.Revocation{},
+		required:    map[protocol.ID]Role{},
+		probing:     map[p2p.Conn]bool{},
+	}
+	n.ctx, n.stop = context.WithCancel(context.Background())
+	defer func() {
+		if err != nil {
+			n.Close()
+		}
+	}()
+
+	key, id, err := n.store.Identity()
+	if err != nil {
+		return nil, err
+	}
+	n.id = id
+	token, err := n.loadMembership()
+	if err != nil {
+		return nil, err
+	}
+	addrs, err := cfg.parseAddrs(n.confined())
+	if err != nil {
+		return nil, err
+	}
+	for _, err := range addrs.malformed {
+		n.log.Warn("ignoring a peer", "error", err)
+	}
+	n.announce = addrs.announce
+
+	simulated, err := n.newHost(key)
+	if err != nil {
+		return nil, err
+	}
+	n.host.Network().SetStreamHandler(n.gate)
+	// Listening comes after the gate, so that no stream gets past it, and
+	// before enrolment, so that a port in use does not waste the token.
+	if err := n.listen(addrs.listen, simulated); err != nil {
+		return nil, err
+	}
+	if token != nil {
+		if err := n.enrol(ctx, *token); err != nil {
+			return nil, err
+		}
+		addrs.peers = append(addrs.peers, peer.AddrInfo{ID: token.Authority, Addrs: token.Addrs})
+	}
+	if err := n.takeRoles(); err != nil {
+		return nil, err
+	}
+	if err := n.serve(); err != nil {
+		return nil, err
+	}
+	n.spawn(n.upkeep)
+	if err := n.bootstrap(ctx, addrs.peers); err != nil {
+		return nil, err
+	}
+	return n, nil
+}
+
+func (n *Network) takeRoles() error {
+	roles, err := membership.ParseRoles(n.cfg.Roles)
+	if err != nil {
+		return err
+	}
+	granted := membership.AllRoles()
+	if n.Private() {
+		granted = n.certificate.Roles
+	}
+	for _, r := range roles {
+		if !slices.Contains(granted, r) {
+			return fmt.Errorf("this host's certificate grants %s, not %s; leave that role out, or join again with a token from `hypha net invite --roles %s`",
+				membership.FormatRoles(granted), r, membership.FormatRoles(roles))
+		}
+	}
+	if len(roles) == 0 {
+		roles = granted
+	}
+	n.roles = roles
+	return nil
+}
+
+// serve starts the protocols that the network itself speaks.
+func (n *Network) serve() (err error) {
+	if n.kad, err = n.newAddressBook(); err != nil || n.cfg.Open {
+		return err
+	}
+	if slices.Contains(n.roles, Gateway) {
+		if n.relay, err = relay.New(n.host, relay.WithResources(relayResources())); err != nil {
+			return err
+		}
+	}
+	if n.Private() {
+		n.Handle(revocationProtocol, Member, n.serveRevocations)
+	}
+	if n.authority != nil {
+		n.Handle(enrolProtocol, Anyone, n.serveEnrolment)
+		n.Handle(renewProtocol, Member, n.serveRenewal)
+	}
+	n.Handle(helloProtocol, Anyone, n.serveHello)
+	n.host.Network().Notify(&p2p.NotifyBundle{ConnectedF: n.connected, DisconnectedF: n.disconnected})
+	// Whoever dialled before now was not greeted, and will dial again.
+	for _, c := range n.host.Network().Conns() {
+		c.Close()
+	}
+	return nil
+}
+
+// upkeep does what depends on the passing of time.
+func (n *Network) upkeep() {
+	var nextRenewal time.Time
+	for sleep(n.ctx, time.Second) {
+		n.sweepContacts()
+		if n.authority != nil {
+			// `hypha net revoke` leaves its work in the store.
+			if err := n.loadRevocations(); err != nil {
+				n.log.Debug("reading revocations", "error", err)
+			}
+		}
+		if n.Private() && n.Certificate().Due(n.cfg.Now()) && time.Now().After(nextRenewal) {
+			nextRenewal = time.Now().Add(renewalRetry)
+			n.spawn(n.renew)
+		}
+	}
+}
+
+// Close disconnects, and waits for the network's goroutines.
+func (n *Network) Close() error {
+	n.mu.Lock()
+	n.stop()
+	n.mu.Unlock()
+	var err error
+	if n.relay != nil {
+		err = n.relay.Close()
+	}
+	if n.kad != nil {
+		err = errors.Join(err, n.kad.Close())
+	}
+	if n.host != nil {
+		err = errors.Join(err, n.host.Close())
+	}
+	n.tasks.Wait()
+	return err
+}
+
+// begin counts a task that Close must wait for, unless it is too late.
+func (n *Network) begin() bool {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	if n.ctx.Err() != nil {
+		return false
+	}
+	n.tasks.Add(1)
+	return true
+}
+
+// spawn runs f in the background. The caller must not hold n.mu.
+func (n *Network) spawn(f func()) {
+	if n.begin() {
+		go func() {
+			defer n.tasks.Done()
+			f()
+		}()
+	}
+}
+
+// sleep reports whether d passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// ID returns the host's lasting identity.
+func (n *Network) ID() peer.ID { return n.id }
+
+// Roles returns the roles that this host plays.
+func (n *Network) Roles() []Role { return slices.Clone(n.roles) }
+
+// Private reports whether the network has membership.
+func (n *Network) Private() bool { return n.root != nil }
+
+// Open reports whether the host has joined a public DHT, and so serves none of
+// the protocols given to Handle.
+func (n *Network) Open() bool { return n.cfg.Open }
+
+// Logger returns the log that the host was given.
+func (n *Network) Logger() *slog.Logger { return n.log }
+
+// confined reports whether the host must keep to loopback.
+func (n *Network) confined() bool { return !n.Private() && !n.cfg.Open && n.cfg.Options == nil }

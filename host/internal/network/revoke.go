@@ -1,0 +1,118 @@
+package network
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"maps"
+	"slices"
+
+	p2p "github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/internal/membership"
+)
+
+const (
+	revocationProtocol    = "/hypha/revoke/1"
+	revocationsPerMessage = 256
+)
+
+// A revocationSum stands for a set of revocations, so that two members can
+// tell from a hello whether they have any to trade.
+type revocationSum [16]byte
+
+func (s *revocationSum) add(p peer.ID) {
+	sum := sha256.Sum256([]byte(p))
+	subtle.XORBytes(s[:], s[:], sum[:])
+}
+
+// OnRevoke has f called with each peer whose revocation arrives from now on.
+func (n *Network) OnRevoke(f func(peer.ID)) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.onRevoke = append(n.onRevoke, f)
+}
+
+func (n *Network) isRevoked(p peer.ID) bool {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	_, revoked := n.revoked[p]
+	return revoked
+}
+
+func (n *Network) allRevocations() []membership.Revocation {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	return slices.Collect(maps.Values(n.revoked))
+}
+
+func (n *Network) loadRevocations() error {
+	revs, err := n.store.Revocations(n.isRevoked)
+	n.spread(n.adopt(revs))
+	return err
+}
+
+// adopt puts genuine revocations into force, and returns those that are news.
+func (n *Network) adopt(revs []membership.Revocation) (news []membership.Revocation) {
+	for _, rev := range revs {
+		if n.isRevoked(rev.Peer) || !n.root.Signed(rev) {
+			continue
+		}
+		n.mu.Lock()
+		if _, raced := n.revoked[rev.Peer]; !raced {
+			n.revoked[rev.Peer] = rev
+			n.revokedSum.add(rev.Peer)
+			n.dropAnchor(rev.Peer)
+			news = append(news, rev)
+		}
+		n.mu.Unlock()
+	}
+	return news
+}
+
+// spread cuts off newly revoked peers, and tells every other member.
+func (n *Network) spread(news []membership.Revocation) {
+	if len(news) == 0 || n.host == nil {
+		return
+	}
+	for _, conn := range n.host.Network().Conns() {
+		if n.Has(conn.RemotePeer(), Member) {
+			n.spawn(func() { n.sendRevocations(conn, news) })
+		}
+	}
+	n.mu.RLock()
+	listeners := n.onRevoke
+	n.mu.RUnlock()
+	for _, rev := range news {
+		n.log.Info("a member was revoked", "peer", rev.Peer)
+		n.disconnect(rev.Peer)
+		for _, f := range listeners {
+			f(rev.Peer)
+		}
+	}
+}
+
+// sendRevocations closes a connection on which it fails, because the greeting
+// on the next one makes good whatever was missed.
+func (n *Network) sendRevocations(conn p2p.Conn, revs []membership.Revocation) {
+	for batch := range slices.Chunk(revs, revocationsPerMessage) {
+		if err := exchange(n.ctx, conn, revocationProtocol, batch, new(struct{})); err != nil {
+			conn.Close()
+			return
+		}
+	}
+}
+
+func (n *Network) serveRevocations(s p2p.Stream) {
+	var news []membership.Revocation
+	answer(s, func(revs []membership.Revocation) struct{} {
+		news = n.adopt(revs[:min(len(revs), revocationsPerMessage)])
+		return struct{}{}
+	})
+	n.spread(news)
+	for _, rev := range news {
+		if err := n.store.SaveRevocation(rev); err != nil {
+			n.log.Warn("cannot record a revocation; peers will repeat it after a restart", "error", err)
+		}
+	}
+}

@@ -1,0 +1,109 @@
+package network
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// A Peer is a connected member.
+type Peer struct {
+	ID      peer.ID       `json:"peer_id"`
+	Roles   []Role        `json:"roles"`
+	Addr    string        `json:"addr"`
+	Relayed bool          `json:"relayed"`
+	RTT     time.Duration `json:"rtt"` // in nanoseconds; 0 until measured
+	// ClockOffset is the peer's clock less this host's, as of their greeting.
+	ClockOffset time.Duration `json:"clock_offset"`
+}
+
+// Peers returns the connected members, in order of id.
+func (n *Network) Peers() []Peer {
+	peers := []Peer{}
+	for _, p := range n.host.Network().Peers() {
+		conns := n.host.Network().ConnsToPeer(p)
+		if len(conns) == 0 || !n.Has(p, Member) {
+			continue
+		}
+		addr := n.bestConn(conns[0]).RemoteMultiaddr()
+		entry := Peer{ID: p, Roles: []Role{}, Addr: addr.String(), Relayed: isRelayed(addr), RTT: n.host.Peerstore().LatencyEWMA(p)}
+		n.mu.RLock()
+		if c := n.contacts[p]; c != nil {
+			entry.Roles, entry.ClockOffset = append(entry.Roles, c.roles...), c.clockOffset
+		}
+		n.mu.RUnlock()
+		peers = append(peers, entry)
+	}
+	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Compare(a.ID, b.ID) })
+	return peers
+}
+
+// Status is what `hypha doctor` and `hypha net` ask of a running host.
+type Status struct {
+	Private bool     `json:"private"`
+	Open    bool     `json:"open"`
+	Roles   []Role   `json:"roles"`
+	Addrs   []string `json:"addrs"`
+	// Reachability is AutoNAT's verdict: public, private or unknown.
+	Reachability string         `json:"reachability"`
+	Anchors      []AnchorStatus `json:"anchors"`
+	Peers        []Peer         `json:"peers"`
+}
+
+// AnchorStatus describes a peer to which the host tries to stay connected.
+type AnchorStatus struct {
+	ID      peer.ID `json:"peer_id"`
+	Addr    string  `json:"addr"`
+	Relays  bool    `json:"relays"` // for this host
+	Error   string  `json:"error,omitempty"`
+	Refused bool    `json:"refused,omitempty"` // it answers, but will not have this host
+}
+
+// Status describes the host's connections.
+func (n *Network) Status() Status {
+	status := Status{
+		Private: n.Private(), Open: n.cfg.Open, Roles: n.Roles(), Addrs: n.Addrs(),
+		Reachability: n.reachability(), Anchors: []AnchorStatus{}, Peers: n.Peers(),
+	}
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	for _, a := range n.anchors {
+		entry := AnchorStatus{ID: a.id, Addr: a.addrs[0].String(), Relays: a.circuit != nil}
+		if a.err != nil {
+			entry.Error, entry.Refused = a.err.Error(), errors.As(a.err, new(refusal))
+		}
+		status.Anchors = append(status.Anchors, entry)
+	}
+	slices.SortFunc(status.Anchors, func(a, b AnchorStatus) int { return cmp.Compare(a.ID, b.ID) })
+	return status
+}
+
+func (n *Network) reachability() string {
+	// The event is stateful: a new subscriber is sent the latest.
+	if sub, err := n.host.EventBus().Subscribe(new(event.EvtLocalReachabilityChanged)); err == nil {
+		defer sub.Close()
+		select {
+		case e := <-sub.Out():
+			return strings.ToLower(e.(event.EvtLocalReachabilityChanged).Reachability.String())
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+	return "unknown"
+}
+
+// Admin serves the routes under /net/ on the host's command socket.
+func (n *Network) Admin() http.Handler {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /net/status", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(n.Status()) // the caller has gone
+	})
+	return mux
+}
