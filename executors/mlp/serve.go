@@ -37,6 +37,8 @@ func serve(ctx context.Context, task sdk.Task, name string) error {
 	if err != nil {
 		return err
 	}
+	_, log := sdk.Output(ctx)
+	fmt.Fprintf(log, "serving %s on %s\n", name, listener.Addr())
 	server := &http.Server{Handler: c.handler(), ReadHeaderTimeout: time.Minute}
 	stopped := make(chan error, 1)
 	go func() { stopped <- server.Serve(listener) }()

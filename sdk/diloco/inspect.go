@@ -5,6 +5,7 @@ import (
 	"io"
 	"math"
 	"os"
+	"slices"
 
 	"github.com/hypha-host/hypha/sdk/diloco/internal/codec"
 	"github.com/hypha-host/hypha/sdk/diloco/internal/kernel"
@@ -54,10 +55,15 @@ func squaredNorm(v vector, start int, x []float32) (float64, error) {
 	if sum <= maxValue*maxValue {
 		return sum, nil
 	}
-	for i, value := range x {
-		if !(math.Abs(float64(value)) <= maxValue) {
-			return 0, fmt.Errorf("%s holds the value %v", v.describe(start+i), value)
-		}
+	unfit := func(value float32) bool { return !(math.Abs(float64(value)) <= maxValue) }
+	first := slices.IndexFunc(x, unfit)
+	if first < 0 {
+		return sum, nil
 	}
-	return sum, nil
+	// A codec spreads one bad value over its block, which tensors may share.
+	last := first | (kernel.Block - 1)
+	for !unfit(x[last]) {
+		last--
+	}
+	return 0, fmt.Errorf("%s holds the value %v", v.describe(span{start + first, start + last + 1}), x[first])
 }

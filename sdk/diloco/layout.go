@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"strings"
 
 	"github.com/zeebo/blake3"
 
@@ -81,12 +82,16 @@ func (v vector) overlaps(s span) iter.Seq[overlap] {
 	}
 }
 
-// describe names the tensor that holds element i.
-func (v vector) describe(i int) string {
-	for o := range v.overlaps(span{i, i + 1}) {
-		return fmt.Sprintf("tensor %.100q", v.tensors[o.tensor].Name)
+// describe names the tensors that s overlaps.
+func (v vector) describe(s span) string {
+	var names []string
+	for o := range v.overlaps(s) {
+		names = append(names, fmt.Sprintf("%.100q", v.tensors[o.tensor].Name))
 	}
-	return "the padding after the last tensor"
+	if names == nil {
+		return "the padding after the last tensor"
+	}
+	return "tensor " + strings.Join(names[:min(len(names), 8)], " or ")
 }
 
 // A layout says where each tensor lies in what a job exchanges.
