@@ -5,14 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"slices"
 	"sync"
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/hypha-host/hypha/host/internal/network"
 )
@@ -25,8 +23,6 @@ const (
 	// deafAfter is how long a peer may seem unsubscribed before it is reconnected.
 	deafAfter = 5 * time.Second
 )
-
-var protocols = []protocol.ID{pubsub.GossipSubID_v12, pubsub.FloodSubID}
 
 // A Topic is a host's subscription to work requests.
 type Topic struct {
@@ -77,24 +73,6 @@ func Join(n *network.Network, validate func(ctx context.Context, from peer.ID, d
 	t.tasks.Go(func() { t.repair(ctx) })
 	t.settle(ctx)
 	return t, nil
-}
-
-// newRouter makes gateways flood, and all others mesh. A gossipsub peer always
-// sends to one that floods, so a request reaches every gateway, and through
-// them every worker, however many share one.
-func newRouter(ctx context.Context, n *network.Network) (*pubsub.PubSub, error) {
-	opts := []pubsub.Option{
-		pubsub.WithLogger(slog.New(slog.DiscardHandler)),
-		pubsub.WithMaxMessageSize(2 * MaxSize),
-		pubsub.WithPeerOutboundQueueSize(queueLength),
-		pubsub.WithValidateQueueSize(queueLength),
-		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(topicName)),
-	}
-	if n.Has(n.ID(), network.Gateway) {
-		return pubsub.NewFloodSub(ctx, n.ConnectedHost(), opts...)
-	}
-	return pubsub.NewGossipSub(ctx, n.ConnectedHost(), append(opts,
-		pubsub.WithFloodPublish(true), pubsub.WithGossipSubProtocols(protocols, pubsub.GossipSubDefaultFeatures))...)
 }
 
 // Publish sends data to every host, this one included. If this host's own
