@@ -85,14 +85,16 @@ func TestSummariesGiveANormOrARefusal(t *testing.T) {
 		r := newRig(t, plain, 0.5, float32(math.NaN()))
 		good := r.train(0, 0, 4)
 		cut := bridge.Sent{Stripes: []bridge.Blob{r.Add(r.Read(good.Stripes[0])[:999])}}
-		r.direct(bridge.AggregatorOrder{Deltas: accept(0, good, r.train(1, 0, 4), cut).Deltas})
+		huge := bridge.Sent{Stripes: []bridge.Blob{{Digest: "never fetched", Size: 1 << 40}}}
+		r.direct(bridge.AggregatorOrder{Deltas: accept(0, good, r.train(1, 0, 4), cut, huge).Deltas})
 		got := make(map[string]bridge.Summary)
-		for _, s := range r.aggregator.Until(func(r bridge.Report) bool { return len(r.Aggregator.Summaries) == 3 }).Aggregator.Summaries {
+		for _, s := range r.aggregator.Until(func(r bridge.Report) bool { return len(r.Aggregator.Summaries) == 4 }).Aggregator.Summaries {
 			got[s.ID] = s
 		}
 		if got["0/0"] != (bridge.Summary{ID: "0/0", SquaredNorm: 1500 * 2 * 2}) ||
 			!strings.Contains(got["0/1"].Refusal, `tensor "variance" holds the value NaN`) ||
-			!strings.Contains(got["0/2"].Refusal, "cut short") {
+			!strings.Contains(got["0/2"].Refusal, "cut short") ||
+			!strings.Contains(got["0/3"].Refusal, "far more") {
 			t.Errorf("got %+v", got)
 		}
 	})

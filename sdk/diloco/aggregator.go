@@ -51,7 +51,9 @@ func aggregatorWants(o bridge.Order, h holding) []bridge.Blob {
 		blobs = aggregatorStart(o, h)
 	}
 	for _, d := range o.Aggregator.Deltas {
-		blobs = append(blobs, d.Blob)
+		if d.Blob.Size <= h.maxDelta {
+			blobs = append(blobs, d.Blob)
+		}
 	}
 	return blobs
 }
@@ -87,7 +89,7 @@ func (a *aggregator) restart(ctx context.Context, o bridge.Order) error {
 	if a.begun && o.Generation == a.holds.generation {
 		return errNotYet
 	}
-	a.hold(holding{a.holds.base, o.Generation, -1})
+	a.hold(holding{base: a.holds.base, generation: o.Generation, version: -1})
 	a.begun, a.summaries, a.saved = true, nil, nil
 	for ; len(a.updates) > 0; a.updates = a.updates[1:] {
 		if err := a.withdraw(ctx, a.updates[0].Blob); err != nil {
@@ -133,7 +135,7 @@ func (a *aggregator) load(_ context.Context, o bridge.Order) error {
 	if err != nil {
 		return err
 	}
-	a.hold(holding{o.Base.Weights.Digest, o.Generation, version})
+	a.hold(holding{o.Base.Weights.Digest, o.Generation, version, a.layout.maxDelta(number)})
 	return nil
 }
 
@@ -231,20 +233,32 @@ func (a *aggregator) summarise(_ context.Context, o bridge.Order) error {
 		if _, done := summaries[d.ID]; done {
 			continue
 		}
-		opened, err := a.open(d.Blob)
+		summary, err := a.summary(d)
 		if errors.Is(err, errNotYet) {
 			continue
 		} else if err != nil {
 			return err
 		}
-		summary := bridge.Summary{ID: d.ID}
-		if summary.SquaredNorm, err = a.layout.inspect(opened[0], d.Turn, a.stripe.number); err != nil {
-			summary.Refusal = err.Error()
-		}
-		opened.close()
 		a.summaries, result = append(a.summaries, summary), nil
 	}
 	return result
+}
+
+func (a *aggregator) summary(d bridge.Delta) (bridge.Summary, error) {
+	s := bridge.Summary{ID: d.ID}
+	if d.Blob.Size > a.holds.maxDelta {
+		s.Refusal = fmt.Sprintf(`it has %d bytes, far more than its tensor "weights" takes for this job's model`, d.Blob.Size)
+		return s, nil
+	}
+	opened, err := a.open(d.Blob)
+	if err != nil {
+		return s, err
+	}
+	defer opened.close()
+	if s.SquaredNorm, err = a.layout.inspect(opened[0], d.Turn, a.stripe.number); err != nil {
+		s.Refusal = err.Error()
+	}
+	return s, nil
 }
 
 // forget drops the summaries and updates that the order has let go of.

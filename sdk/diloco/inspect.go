@@ -15,6 +15,20 @@ import (
 // that no run of accepted deltas can take the weights to infinity.
 const maxValue = 1e18
 
+// maxDelta keeps a trainer from filling an aggregator's disk. It is generous,
+// because a delta that is fetched gets a more exact refusal.
+func (l *layout) maxDelta(stripe int) int64 {
+	var largest int64
+	for fragment := range l.fragments {
+		var size int64
+		for _, t := range l.deltaForm(fragment, stripe).tensors {
+			size += t.Size()
+		}
+		largest = max(largest, size)
+	}
+	return 2*largest + 1<<20
+}
+
 // inspect returns the squared norm of a delta, or why it is unfit.
 func (l *layout) inspect(file *os.File, turn, stripe int) (float64, error) {
 	if turn < 0 {

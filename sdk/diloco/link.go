@@ -25,7 +25,8 @@ var (
 type holding struct {
 	base       string // the digest of the base whose layout it knows
 	generation int
-	version    int // or -1
+	version    int   // or -1
+	maxDelta   int64 // the largest that an aggregator fetches; 0 until it knows the layout
 }
 
 // mustLoad reports whether the order has weights for the task to load.
@@ -105,7 +106,9 @@ func (l *link) hold(h holding) {
 }
 
 func (l *link) holdVersion(version int) {
-	l.hold(holding{l.holds.base, l.holds.generation, version})
+	h := l.holds
+	h.version = version
+	l.hold(h)
 }
 
 // obey calls act with the newest order, again and again, until the task is

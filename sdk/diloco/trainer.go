@@ -148,7 +148,7 @@ func (t *trainer) begin(_ context.Context, o bridge.Order) error {
 func (t *trainer) restart(ctx context.Context, o bridge.Order) error {
 	switch {
 	case o.Generation != t.holds.generation:
-		t.hold(holding{t.holds.base, o.Generation, -1})
+		t.hold(holding{base: t.holds.base, generation: o.Generation, version: -1})
 		if err := t.dropEvaluation(ctx); err != nil {
 			return err
 		}
@@ -228,7 +228,7 @@ func (t *trainer) load(_ context.Context, o bridge.Order) error {
 	if !t.turn.sent {
 		t.turn = turn{number: t.turn.number} // its rows left no trace, so they are trained again
 	}
-	t.hold(holding{o.Base.Weights.Digest, o.Generation, o.Start.Version})
+	t.hold(holding{base: o.Base.Weights.Digest, generation: o.Generation, version: o.Start.Version})
 	return nil
 }
 

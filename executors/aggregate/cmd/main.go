@@ -1,4 +1,4 @@
-// Command aggregate is the aggregate executor as a plugin of its own.
+// This command is the stock plugin aggregate as a program of its own.
 package main
 
 import (

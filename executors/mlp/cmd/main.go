@@ -1,4 +1,4 @@
-// Command mlp is the mlp executor as a plugin of its own.
+// This command is the stock plugin mlp as a program of its own.
 package main
 
 import (

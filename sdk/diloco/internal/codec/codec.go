@@ -53,9 +53,9 @@ func Named(name string) (Scheme, error) {
 		c = Codec{kernel.Int4Width, true, kernel.EncodeInt4, kernel.DecodeInt4}
 	case "topk":
 		// Error feedback delays most of a sparse delta by many rounds, and
-		// high momentum on late gradients oscillates. An update merges
-		// several deltas, so it keeps more.
-		return Scheme{name, topK(16), topK(32), 1.0, 0.6}, nil
+		// high momentum on late gradients oscillates, so a higher rate stands
+		// in for it. An update merges several deltas, so it keeps more.
+		return Scheme{name, topK(16), topK(32), 1.5, 0.2}, nil
 	default:
 		return Scheme{}, fmt.Errorf("there is no codec %q; use none, bf16, int8, int4 or topk", name)
 	}
