@@ -54,9 +54,12 @@ func (p *preparation) readArrays(format string, files []file) error {
 		}
 	}()
 	err := eachFile(files, func(f file) error {
+		if f.split = unmarked; len(files) > 1 {
+			f.split = splitOf(words(f.name)...)
+		}
 		if !strings.EqualFold(path.Ext(f.name), ".npz") {
 			stream := func(read func(io.Reader) error) error { return p.stream(f, read) }
-			arrays = append(arrays, namedArray{arrayName(f.name), f.path, splitOf(words(f.name)...), stream})
+			arrays = append(arrays, namedArray{arrayName(f.name), f.path, f.split, stream})
 			return nil
 		}
 		src, err := os.Open(f.path)
@@ -99,7 +102,11 @@ func listArchive(f file, src io.ReaderAt) ([]namedArray, error) {
 	var arrays []namedArray
 	for _, member := range archive.File {
 		name := arrayName(member.Name)
-		arrays = append(arrays, namedArray{name, f.path + ":" + name, splitOf(words(name + " " + f.name)...), func(read func(io.Reader) error) error {
+		s := splitOf(words(name)...)
+		if s == unmarked {
+			s = f.split
+		}
+		arrays = append(arrays, namedArray{name, f.path + ":" + name, s, func(read func(io.Reader) error) error {
 			r, err := member.Open()
 			if err != nil {
 				return fmt.Errorf("%s: %w", f.path, err)

@@ -76,8 +76,13 @@ func TestEveryFormOfAnArrayGivesTheSameRows(t *testing.T) {
 		r := prepared(t, src, Options{})
 		require.Equal(t, []string{"[1 2 3 4] ox", "[5 6 7 -0.5] cat"}, samples[float32](t, r, r.Manifest.Train), name)
 	}
-	r := prepared(t, files{"d.npz": npz("x_test", x, "x_train", x, "kind_train", y, "kind_test", y)}, Options{Label: "kind"})
-	require.Equal(t, []int64{2, 2}, []int64{r.Rows(), r.Manifest.TestRows()})
+	for _, src := range []files{
+		{"dev.npz": npz("x_test", x, "x", x, "kind", y, "kind_test", y)},
+		{"train.npz": npz("x", x, "kind", y), "test.npz": npz("x", x, "kind", y)},
+	} {
+		r := prepared(t, src, Options{Label: "kind"})
+		require.Equal(t, []int64{2, 2}, []int64{r.Rows(), r.Manifest.TestRows()})
+	}
 }
 
 func TestBadArraySaysWhereAndWhy(t *testing.T) {

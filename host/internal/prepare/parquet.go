@@ -40,19 +40,7 @@ func (t *table) readParquet(f file) (err error) {
 		return fmt.Errorf("it is not a whole Parquet file: %w", err)
 	}
 	t.split, t.notation = f.split, notation{mark: byte(t.Decimal), leansToPoint: true}
-	r := parquetReader{table: t}
-	for _, path := range pf.Schema().Columns() {
-		leaf, _ := pf.Schema().Lookup(path...)
-		c := parquetColumn{isList: leaf.MaxRepetitionLevel > 0}
-		if i := slices.Index(path[1:], "list"); c.isList && i >= 0 {
-			path = slices.Concat(path[:i+1], path[min(i+3, len(path)):]) // "list" and "element" are the format's own
-		}
-		c.name = strings.Join(path, ".")
-		if logical := leaf.Node.Type().LogicalType(); logical != nil {
-			c.logical = logical.Value
-		}
-		r.columns = append(r.columns, c)
-	}
+	r := parquetReader{table: t, columns: parquetColumns(pf)}
 	for _, group := range pf.RowGroups() {
 		if err := r.addGroup(group); err != nil {
 			return err
@@ -60,6 +48,27 @@ func (t *table) readParquet(f file) (err error) {
 	}
 	return nil
 }
+
+func parquetColumns(pf *parquet.File) (columns []parquetColumn) {
+	stored := slices.DeleteFunc(slices.Clone(pf.Metadata().Schema), func(e format.SchemaElement) bool { return !e.Type.Valid })
+	for n, path := range pf.Schema().Columns() {
+		leaf, _ := pf.Schema().Lookup(path...)
+		c := parquetColumn{isList: leaf.MaxRepetitionLevel > 0, logical: stored[n].LogicalType.Value}
+		// The library drops some logical types, but it translates older annotations.
+		if logical := leaf.Node.Type().LogicalType(); c.logical == nil && logical != nil {
+			c.logical = logical.Value
+		}
+		c.name = strings.Join(path, ".")
+		if c.isList {
+			c.name = listLevels.Replace(c.name)
+		}
+		columns = append(columns, c)
+	}
+	return columns
+}
+
+// listLevels removes the format's own names from the path of a list.
+var listLevels = strings.NewReplacer(".list.element", "", ".list.item", "")
 
 type parquetReader struct {
 	*table

@@ -211,12 +211,13 @@ func (t *table) setText(column int, cell string) error {
 	switch r := t.roles[column]; {
 	case r >= 0:
 		v, err := t.notation.parse(cell)
+		if err == nil {
+			return t.setFeature(int(r), v)
+		}
 		if errors.Is(err, errNotNumber) {
 			return fmt.Errorf("%.60q %w; correct it, or leave the column out with --ignore", cell, err)
-		} else if err != nil {
-			return fmt.Errorf("%.60q %w", cell, err)
 		}
-		return t.setFeature(int(r), v)
+		return fmt.Errorf("%.60q %w", cell, err)
 	case r == roleLabel:
 		return t.setLabel(cell)
 	case r == roleText:

@@ -6,6 +6,7 @@ package textfile
 import (
 	"bufio"
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -154,7 +155,7 @@ func (r *reader) lineFeeds(chunk []byte) []byte {
 func (r *reader) toUTF8(chunk []byte) ([]byte, error) {
 	if !r.legacy {
 		valid := validPrefix(chunk)
-		r.sawUTF8 = r.sawUTF8 || utf8.RuneCount(chunk[:valid]) < valid
+		r.sawUTF8 = r.sawUTF8 || !isASCII(chunk[:valid])
 		if valid == len(chunk) {
 			return chunk, nil
 		}
@@ -166,6 +167,17 @@ func (r *reader) toUTF8(chunk []byte) ([]byte, error) {
 		r.onLegacy(line)
 	}
 	return charmap.Windows1252.NewDecoder().Bytes(chunk)
+}
+
+func isASCII(b []byte) bool {
+	var bits uint64
+	for ; len(b) >= 8; b = b[8:] {
+		bits |= binary.LittleEndian.Uint64(b)
+	}
+	for _, c := range b {
+		bits |= uint64(c)
+	}
+	return bits&0x8080808080808080 == 0
 }
 
 func validPrefix(b []byte) int {
