@@ -11,7 +11,8 @@ type Executor interface {
 	Capabilities() (Capabilities, error)
 
 	// Run does one task. Its standard output and error are the task's log.
-	// The context ends when the task must stop.
+	// The context ends when the task must stop. If the error has a method
+	// ExitCode() int, the task exits with that status.
 	Run(ctx context.Context, task Task) error
 }
 

@@ -167,10 +167,11 @@ func resources(r *wire.Resources) Resources {
 	return Resources{CPU: r.GetCpu(), Memory: r.GetMemory(), GPU: int(r.GetGpu()), GPUMemory: r.GetGpuMemory()}
 }
 
-// text is never empty, which in a reply would mean success.
+// text is never empty, which in a reply would mean success, and is short enough
+// that a batch of rejections fits in one.
 func text(err error) string {
 	if s := err.Error(); s != "" {
-		return strings.ToValidUTF8(s, "?")
+		return strings.ToValidUTF8(s[:min(len(s), 1000)], "?")
 	}
 	return "no reason given"
 }

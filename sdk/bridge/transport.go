@@ -1,16 +1,9 @@
 package bridge
 
-import (
-	"context"
-	"net"
-	"net/http"
-)
+import "net/http"
 
-func socketTransport(socket string) http.RoundTripper {
-	return &http.Transport{
-		MaxIdleConnsPerHost: 16,
-		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
-		},
-	}
+// RoundTrip sends any request to the bridge, whatever host its URL names. It
+// makes a Client the transport for routes that have no method here.
+func (c *Client) RoundTrip(req *http.Request) (*http.Response, error) {
+	return c.http.Transport.RoundTrip(req)
 }

@@ -8,8 +8,11 @@ package wire
 // Version is the version of the protocol, and the "sdk" of a manifest.
 const Version = 1
 
-// MaxMessage is the size in bytes of the largest Call or Reply.
-const MaxMessage = 16 << 20
+// The sizes in bytes of the largest messages.
+const (
+	MaxCall  = 32 << 20
+	MaxReply = 1 << 20
+)
 
 // The exports of a WASM plugin.
 const (

@@ -30,7 +30,7 @@ func Serve(h wire.Handler) {
 		Plugins:         plugin.PluginSet{service: &server{handler: h}},
 		Logger:          hclog.New(&hclog.LoggerOptions{Level: hclog.Error}),
 		GRPCServer: func(opts []grpc.ServerOption) *grpc.Server {
-			return grpc.NewServer(append(opts, grpc.MaxRecvMsgSize(wire.MaxMessage))...)
+			return grpc.NewServer(append(opts, grpc.MaxRecvMsgSize(wire.MaxCall))...)
 		},
 	})
 }
@@ -38,7 +38,7 @@ func Serve(h wire.Handler) {
 // Ask sends an encoded Call to the plugin at conn, and returns its encoded Reply.
 func Ask(ctx context.Context, conn grpc.ClientConnInterface, call []byte) ([]byte, error) {
 	reply := new(emptypb.Empty)
-	err := conn.Invoke(ctx, "/"+service+"/"+method, envelope(call), reply, grpc.MaxCallRecvMsgSize(wire.MaxMessage))
+	err := conn.Invoke(ctx, "/"+service+"/"+method, envelope(call), reply, grpc.MaxCallRecvMsgSize(wire.MaxReply))
 	return reply.ProtoReflect().GetUnknown(), err
 }
 

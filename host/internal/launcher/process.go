@@ -1,0 +1,159 @@
+package launcher
+
+import (
+	"cmp"
+	"encoding/gob"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/sys/unix"
+)
+
+var errClosed = errors.New("the host is shutting down")
+
+// An order tells a supervisor what to run. It travels by pipe, since a command
+// line is public.
+type order struct {
+	Path        string
+	Args, Env   []string
+	Dir         string
+	CPU         float64
+	Memory      int64
+	Disk        int64
+	Grace       time.Duration
+	Scratch     string
+	Cgroups     *cgroups
+	Confinement *confinement
+	Group       string // the name of the task's cgroup
+}
+
+func newOrder(s Spec) order {
+	return order{
+		Path: s.Path, Args: s.Args, Env: s.Env, Dir: s.Dir, CPU: s.CPU, Memory: s.Memory,
+		Grace: cmp.Or(s.Grace, 5*time.Second), Scratch: s.Scratch, Group: newGroupName(),
+	}
+}
+
+// An ExitError says why a program ended, unless it succeeded.
+type ExitError struct {
+	Status  int
+	Signal  syscall.Signal
+	Memory  int64  // the limit that it ran into, if any
+	Disk    int64  // likewise
+	Failure string // why it could not be run
+}
+
+func (e *ExitError) Error() string {
+	switch {
+	case e.Failure != "":
+		return e.Failure
+	case e.Memory > 0:
+		return "out of memory: it needed more than its limit of " + humanize.IBytes(uint64(e.Memory))
+	case e.Disk > 0:
+		return "out of disk: its work folder grew past this worker's cap of " + humanize.IBytes(uint64(e.Disk))
+	case e.Signal != 0:
+		return fmt.Sprintf("ended by signal %s (%v)", unix.SignalName(e.Signal), e.Signal)
+	}
+	return fmt.Sprintf("exit status %d", e.Status)
+}
+
+// A Process is a program and all that it has started.
+type Process struct {
+	supervisor int
+	control    *os.File
+	orders     *gob.Encoder
+	stop       sync.Once
+	done       chan struct{}
+	err        error
+}
+
+func start(o order, stdout, stderr io.Writer, ended func(*Process)) (*Process, error) {
+	cmd, err := again(stageSupervise)
+	if err != nil {
+		return nil, err
+	}
+	cmd.Stdout, cmd.Stderr = stdout, stderr
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // signals for the host's group must not reach it
+	cmd.WaitDelay = 10 * time.Second                     // should a stray process still hold the output
+	control, report, err := startPiped(cmd)
+	if err != nil {
+		return nil, fmt.Errorf("starting a supervisor: %w", err)
+	}
+	p := &Process{supervisor: cmd.Process.Pid, control: control, orders: gob.NewEncoder(control), done: make(chan struct{})}
+	sent := p.orders.Encode(o)
+	go func() {
+		defer close(p.done)
+		defer ended(p)
+		defer control.Close()
+		defer report.Close()
+		exit := new(ExitError)
+		if err := errors.Join(sent, gob.NewDecoder(report).Decode(exit)); err != nil {
+			sweepSession(p.supervisor)
+			if o.Cgroups != nil {
+				o.Cgroups.group(o.Group).remove()
+			}
+			p.err = fmt.Errorf("its supervisor was lost: %w", cmp.Or(cmd.Wait(), err))
+			return
+		}
+		_ = cmd.Wait() // the report has said all
+		if *exit != (ExitError{}) {
+			p.err = exit
+		}
+	}()
+	return p, nil
+}
+
+// startPiped starts cmd with a pipe from us as descriptor 3, and one to us as 4.
+func startPiped(cmd *exec.Cmd) (to, from *os.File, err error) {
+	in, to, err := os.Pipe()
+	if err != nil {
+		return nil, nil, err
+	}
+	defer in.Close()
+	from, out, err := os.Pipe()
+	if err != nil {
+		to.Close()
+		return nil, nil, err
+	}
+	defer out.Close()
+	cmd.ExtraFiles = []*os.File{in, out}
+	if err := cmd.Start(); err != nil {
+		to.Close()
+		from.Close()
+		return nil, nil, err
+	}
+	return to, from, nil
+}
+
+// Wait returns once the whole tree is gone and its output is written. The
+// error is nil if the program exited with status 0.
+func (p *Process) Wait() error {
+	<-p.done
+	return p.err
+}
+
+// Stop sends the program SIGTERM, and SIGKILL to whatever is left after the
+// grace period. It returns at once.
+func (p *Process) Stop() {
+	p.stop.Do(func() { _ = p.orders.Encode(true) }) // it fails only when there is nothing left to stop
+}
+
+// Kill ends the tree without grace. It returns at once.
+func (p *Process) Kill() { p.control.Close() }
+
+// Owns reports whether the process pid belongs to the tree.
+func (p *Process) Owns(pid int) bool {
+	select {
+	case <-p.done:
+		return false // the supervisor's id may be another's by now
+	default:
+		return descends(pid, p.supervisor)
+	}
+}

@@ -1,0 +1,105 @@
+package plugin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
+	"github.com/hypha-host/hypha/host/internal/plugin/sandbox"
+	"github.com/hypha-host/hypha/sdk/wire"
+)
+
+// describeMemory is what a module gets until its manifest is known.
+const describeMemory = 128 << 20
+
+var (
+	errCommand = errors.New("it is a WASI command, and only an executor may be one; build a reactor with `hypha plugin build`, " +
+		"or with `GOOS=wasip1 GOARCH=wasm go build -buildmode=c-shared`")
+	errReactor = errors.New("an executor must be a WASI command, and it has no _start; build it with `hypha plugin build`, " +
+		"or with `GOOS=wasip1 GOARCH=wasm go build` and no -buildmode")
+)
+
+func (s *Set) compile(ctx context.Context, code []byte, memory int64, out *output) (*sandbox.Module, error) {
+	cfg := sandbox.Config{Memory: memory, Output: out}
+	if s.cfg.CacheDir != "" {
+		cfg.CacheDir = filepath.Join(s.cfg.CacheDir, "wasm")
+	}
+	return sandbox.Compile(ctx, code, cfg)
+}
+
+func (s *Set) startModule(ctx context.Context, p *plugin, code []byte) error {
+	if p.Kind == Executor {
+		// Its tasks compile it, each in its own process.
+		command, err := sandbox.Inspect(ctx, code)
+		if err == nil && !command {
+			err = errReactor
+		}
+		p.carrier = direct(func(*wire.Call) *wire.Reply { return new(wire.Reply) }) // a module has no devices and runs no commands
+		return err
+	}
+	out := newOutput(s.cfg.Logger.With("plugin", p.Name))
+	module, err := s.compile(ctx, code, p.Memory, out)
+	if err != nil {
+		return err
+	}
+	p.cleanup = append(p.cleanup, module.Close)
+	if module.IsCommand() {
+		return errCommand
+	}
+	pool, err := module.NewPool(ctx, max(p.Timeout, startTimeout/4), p.greet)
+	if err != nil {
+		return out.annotate(err)
+	}
+	p.carrier, p.cleanup = &pooled{pool, out}, append(p.cleanup, pool.Close)
+	return nil
+}
+
+// pooled adds a module's last words to its failures.
+type pooled struct {
+	pool   *sandbox.Pool
+	output *output
+}
+
+func (p *pooled) Ask(ctx context.Context, call []byte, timeout time.Duration) ([]byte, error) {
+	reply, err := p.pool.Ask(ctx, call, timeout)
+	if err != nil {
+		err = p.output.annotate(err)
+		p.output.forget()
+	}
+	return reply, err
+}
+
+// describeModule asks a bare module for its manifest. One that carries none is
+// named after its file.
+func (s *Set) describeModule(ctx context.Context, file string, code []byte) (*manifest.Manifest, error) {
+	name := strings.TrimSuffix(file, ".wasm")
+	out := newOutput(s.cfg.Logger.With("plugin", name))
+	module, err := s.compile(ctx, code, describeMemory, out)
+	if err != nil {
+		return nil, err
+	}
+	defer module.Close()
+	reply, err := new(plugin).exchange(func(call []byte) ([]byte, error) {
+		return module.Describe(ctx, call, startTimeout/4)
+	}, describeCall())
+	if err != nil {
+		return nil, out.annotate(err)
+	}
+	data, kinds := reply.GetDescription().GetManifest(), reply.GetDescription().GetKinds()
+	if len(data) == 0 {
+		if len(kinds) != 1 {
+			return nil, fmt.Errorf("it implements %s, and a bare module must be of one kind; put it in a folder with a %s", printable(list(kinds)), manifest.FileName)
+		}
+		data, _ = json.Marshal(map[string]any{"name": name, "kind": kinds[0], "sdk": wire.Version, "runtime": manifest.WASM})
+	}
+	m, err := manifest.ParseBare(data)
+	if err != nil {
+		return nil, fmt.Errorf("the manifest that follows from the module and its file's name: %w", err)
+	}
+	return m, nil
+}

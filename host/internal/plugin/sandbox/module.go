@@ -1,0 +1,191 @@
+// Package sandbox runs WASM plugins. A module gets a clock, random numbers and
+// a log: no files, network or environment. Its memory is capped, and it is
+// stopped when its time is up.
+package sandbox
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tetratelabs/wazero"
+	"github.com/tetratelabs/wazero/api"
+	"github.com/tetratelabs/wazero/experimental"
+	"github.com/tetratelabs/wazero/imports/wasi_snapshot_preview1"
+
+	"github.com/hypha-host/hypha/sdk/wire"
+)
+
+const (
+	pageSize = 64 << 10
+	maxPages = 1<<16 - 1
+)
+
+// Config is what a module is given.
+type Config struct {
+	Memory   int64     // bytes, for each instance
+	CacheDir string    // keeps compiled code; may be empty
+	Output   io.Writer // its standard output and error
+}
+
+// A Module is compiled code.
+type Module struct {
+	cfg      Config
+	cache    wazero.CompilationCache // nil without a folder
+	runtime  wazero.Runtime
+	compiled wazero.CompiledModule
+}
+
+// Compile checks and compiles a module, or finds it in the cache.
+func Compile(ctx context.Context, code []byte, cfg Config) (*Module, error) {
+	metered, tick, err := meter(code)
+	if err != nil {
+		return nil, invalid(err)
+	}
+	if cfg.CacheDir != "" {
+		dir := cacheEntry(cfg.CacheDir, sha256.Sum256(code))
+		if m, err := compile(ctx, metered, tick, cfg, dir); err == nil {
+			return m, nil
+		}
+		// A cache that is damaged, full or read-only must not cost a plugin.
+		os.RemoveAll(dir)
+	}
+	return compile(ctx, metered, tick, cfg, "")
+}
+
+func compile(ctx context.Context, code []byte, tick uint32, cfg Config, cacheDir string) (_ *Module, err error) {
+	m := &Module{cfg: cfg}
+	rc := wazero.NewRuntimeConfig().WithMemoryLimitPages(uint32(min(cfg.Memory/pageSize, maxPages))).WithDebugInfoEnabled(false)
+	if cacheDir != "" {
+		if m.cache, err = wazero.NewCompilationCacheWithDir(cacheDir); err != nil {
+			return nil, err
+		}
+		rc = rc.WithCompilationCache(m.cache)
+	}
+	m.runtime = wazero.NewRuntimeWithConfig(ctx, rc)
+	defer func() {
+		if err != nil {
+			m.Close()
+		}
+	}()
+	// A system call can be long, so each one looks at the time too.
+	if _, err := wasi_snapshot_preview1.Instantiate(stoppable(ctx, func(api.FunctionDefinition) bool { return true }), m.runtime); err != nil {
+		return nil, err
+	}
+	ctx = stoppable(ctx, func(f api.FunctionDefinition) bool { return f.Index() == tick })
+	if m.compiled, err = m.runtime.CompileModule(ctx, code); err != nil {
+		return nil, invalid(err)
+	}
+	return m, nil
+}
+
+// stoppable has the chosen functions abort a call whose context has ended.
+func stoppable(ctx context.Context, chosen func(api.FunctionDefinition) bool) context.Context {
+	check := experimental.FunctionListenerFunc(func(ctx context.Context, _ api.Module, _ api.FunctionDefinition, _ []uint64, _ experimental.StackIterator) {
+		if err := ctx.Err(); err != nil {
+			panic(err) // wazero unwinds the guest, and returns it as an error
+		}
+	})
+	return experimental.WithFunctionListenerFactory(ctx, experimental.FunctionListenerFactoryFunc(func(f api.FunctionDefinition) experimental.FunctionListener {
+		if chosen(f) {
+			return check
+		}
+		return nil
+	}))
+}
+
+// Inspect checks a module without compiling it, and reports whether it is a
+// WASI command.
+func Inspect(ctx context.Context, code []byte) (command bool, err error) {
+	r := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfigInterpreter())
+	defer r.Close(ctx)
+	compiled, err := r.CompileModule(ctx, code)
+	if err != nil {
+		return false, invalid(err)
+	}
+	return compiled.ExportedFunctions()["_start"] != nil, nil
+}
+
+func invalid(err error) error { return fmt.Errorf("it is not a usable WebAssembly module: %w", err) }
+
+// IsCommand reports whether the module runs once from _start, where a reactor
+// waits for calls.
+func (m *Module) IsCommand() bool { return m.compiled.ExportedFunctions()["_start"] != nil }
+
+// Describe puts an encoded Describe call to a new instance of either form.
+func (m *Module) Describe(ctx context.Context, call []byte, timeout time.Duration) ([]byte, error) {
+	ctx, cancel := withTimeout(ctx, timeout)
+	defer cancel()
+	if !m.IsCommand() {
+		in, err := m.instantiate(ctx)
+		if err != nil {
+			return nil, err
+		}
+		defer in.close()
+		return in.ask(ctx, call)
+	}
+	var reply cappedBuffer
+	module, err := m.runtime.InstantiateModule(ctx, m.compiled, m.moduleConfig().WithArgs("plugin", wire.ArgDescribe).WithStdout(&reply))
+	if err != nil {
+		return nil, failure(ctx, err)
+	}
+	return reply.data.Bytes(), module.Close(ctx)
+}
+
+func (m *Module) moduleConfig() wazero.ModuleConfig {
+	// Sleeping is left to return at once, because a real sleep cannot be stopped.
+	return wazero.NewModuleConfig().WithName("").WithArgs("plugin").WithStdout(m.cfg.Output).WithStderr(m.cfg.Output).
+		WithSysWalltime().WithSysNanotime().WithRandSource(rand.Reader)
+}
+
+// checkExports says what keeps a reactor from being a plugin.
+func (m *Module) checkExports() error {
+	exports := m.compiled.ExportedFunctions()
+	for name := range exports {
+		if strings.HasPrefix(name, "hypha_v") && exports[wire.ExportCall] == nil && !strings.HasPrefix(name, "hypha_v1_") {
+			return fmt.Errorf("it exports %.40q, so it was built for another SDK version; this host speaks version %d", name, wire.Version)
+		}
+	}
+	for _, want := range []struct {
+		name   string
+		result api.ValueType
+	}{{wire.ExportCall, api.ValueTypeI64}, {wire.ExportBuffer, api.ValueTypeI32}} {
+		f := exports[want.name]
+		if f == nil || !slices.Equal(f.ParamTypes(), []api.ValueType{api.ValueTypeI32}) || !slices.Equal(f.ResultTypes(), []api.ValueType{want.result}) {
+			return fmt.Errorf("it does not export the function %s(i32) %s", want.name, api.ValueTypeName(want.result))
+		}
+	}
+	if m.compiled.ExportedMemories()["memory"] == nil {
+		return errors.New(`it does not export its memory as "memory"`)
+	}
+	return nil
+}
+
+// Close frees the code. No call may be in progress.
+func (m *Module) Close() {
+	ctx := context.Background()
+	if m.compiled != nil {
+		m.compiled.Close(ctx)
+	}
+	m.runtime.Close(ctx)
+	if m.cache != nil {
+		m.cache.Close(ctx)
+	}
+}
+
+type cappedBuffer struct{ data bytes.Buffer }
+
+func (b *cappedBuffer) Write(p []byte) (int, error) {
+	if b.data.Len()+len(p) > wire.MaxReply {
+		return 0, io.ErrShortWrite
+	}
+	return b.data.Write(p)
+}
