@@ -91,31 +91,36 @@ func BenchmarkOuterStep(b *testing.B) {
 	}
 }
 
-// BenchmarkCodec adds a delta to the residual and encodes the sum, a chunk at
-// a time on one thread, as a trainer does.
 func BenchmarkCodec(b *testing.B) {
-	for _, name := range []string{"bf16", "int8", "int4", "topk"} {
-		b.Run(name, func(b *testing.B) {
-			scheme, err := codec.Named(name)
-			if err != nil {
-				b.Fatal(err)
-			}
-			c := scheme.Delta
-			delta, residual, records := noise(benchWeights), noise(benchWeights), make([]byte, c.Size(benchWeights))
-			encode := func() {
-				for s := range (span{0, benchWeights}).chunks(chunk) {
-					kernel.Add(residual[s.lo:s.hi], delta[s.lo:s.hi])
-					c.Encode(records[c.Size(s.lo):c.Size(s.hi)], residual[s.lo:s.hi])
-				}
-			}
-			// It reads the delta, reads and writes the residual, and writes the records.
-			baseline := copier(3*4*benchWeights+len(records), 1)
-			for b.Loop() {
-				t := medians(encode, baseline)
-				b.ReportMetric(t[1]/t[0], "of-copy")
-				b.ReportMetric(1e3*t[0], "encode-ms")
-				b.ReportMetric(1e3*t[1], "copy-ms")
-			}
-		})
+	for _, name := range []string{"bf16", "int8", "int4"} {
+		b.Run(name, func(b *testing.B) { benchmarkEncoding(b, name) })
+	}
+}
+
+// Unlike the other codecs, topk is bound by arithmetic and not by memory.
+func BenchmarkTopK(b *testing.B) { benchmarkEncoding(b, "topk") }
+
+// benchmarkEncoding adds a delta to the residual and encodes the sum, a chunk
+// at a time on one thread, as a trainer does.
+func benchmarkEncoding(b *testing.B, name string) {
+	scheme, err := codec.Named(name)
+	if err != nil {
+		b.Fatal(err)
+	}
+	c := scheme.Delta
+	delta, residual, records := noise(benchWeights), noise(benchWeights), make([]byte, c.Size(benchWeights))
+	encode := func() {
+		for s := range (span{0, benchWeights}).chunks(chunk) {
+			kernel.Add(residual[s.lo:s.hi], delta[s.lo:s.hi])
+			c.Encode(records[c.Size(s.lo):c.Size(s.hi)], residual[s.lo:s.hi])
+		}
+	}
+	// It reads the delta, reads and writes the residual, and writes the records.
+	baseline := copier(3*4*benchWeights+len(records), 1)
+	for b.Loop() {
+		t := medians(encode, baseline)
+		b.ReportMetric(t[1]/t[0], "of-copy")
+		b.ReportMetric(1e3*t[0], "encode-ms")
+		b.ReportMetric(1e3*t[1], "copy-ms")
 	}
 }

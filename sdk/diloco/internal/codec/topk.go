@@ -3,7 +3,7 @@ package codec
 import (
 	"encoding/binary"
 	"math"
-	"slices"
+	"math/bits"
 
 	"github.com/hypha-host/hypha/sdk/diloco/internal/kernel"
 )
@@ -11,7 +11,7 @@ import (
 const signBit = 1 << 31
 
 // topK keeps the signs of the k largest values of each block, and their mean
-// magnitude. k is a multiple of 8.
+// magnitude. k is a power of two, 8 or more.
 func topK(k int) Codec {
 	width := 4 + k + k/8
 	return Codec{
@@ -19,7 +19,7 @@ func topK(k int) Codec {
 		Lossy: true,
 		Encode: func(dst []byte, x []float32) {
 			for ; len(x) > 0; dst, x = dst[width:], x[kernel.Block:] {
-				encodeTop(dst[:width], x[:kernel.Block], k)
+				encodeTop(dst[:width], (*[kernel.Block]float32)(x), k)
 			}
 		},
 		Decode: func(x []float32, src []byte) {
@@ -39,45 +39,22 @@ func topValue(record []byte, k, j int) float32 {
 	return math.Float32frombits(binary.LittleEndian.Uint32(record) ^ sign)
 }
 
-func encodeTop(record []byte, x []float32, k int) {
-	positions, signs := record[4:4+k], record[4+k:]
-	largest(positions, x)
+func encodeTop(record []byte, x *[kernel.Block]float32, k int) {
+	positions, signs := record[4:4], record[4+k:]
+	for word, set := range kernel.Largest(x, k) {
+		for ; set != 0; set &= set - 1 {
+			positions = append(positions, byte(64*word+bits.TrailingZeros64(set)))
+		}
+	}
 	clear(signs)
 	var sum float32
 	for j, i := range positions {
-		bits := math.Float32bits(x[i])
-		sum += math.Float32frombits(bits &^ signBit)
-		signs[j/8] |= byte(bits>>31) << (j % 8)
+		value := math.Float32bits(x[i])
+		sum += math.Float32frombits(value &^ signBit)
+		signs[j/8] |= byte(value>>31) << (j % 8)
 	}
 	binary.LittleEndian.PutUint32(record, math.Float32bits(sum/float32(k)))
 	for j, i := range positions {
 		x[i] -= topValue(record, k, j)
 	}
-}
-
-// largest fills positions, in ascending order, with those of the block's
-// largest magnitudes. A key ends with its position, so no two are equal.
-func largest(positions []byte, x []float32) {
-	var keys, candidates [kernel.Block]uint32
-	for i, v := range x {
-		keys[i] = math.Float32bits(v)&^(signBit|0xFF) | uint32(0xFF-i)
-	}
-	// At least k keys reach the least of the maxima of k groups, so only
-	// those that do need sorting.
-	k, floor := len(positions), uint32(math.MaxUint32)
-	for group := range slices.Chunk(keys[:], kernel.Block/k) {
-		floor = min(floor, slices.Max(group))
-	}
-	n := 0
-	for _, key := range keys {
-		candidates[n] = key
-		if key >= floor {
-			n++
-		}
-	}
-	slices.Sort(candidates[:n])
-	for j, key := range candidates[n-k : n] {
-		positions[j] = 0xFF - byte(key)
-	}
-	slices.Sort(positions)
 }

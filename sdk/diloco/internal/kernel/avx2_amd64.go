@@ -33,3 +33,6 @@ func decodeInt8AVX2(x []float32, src []byte)
 
 //go:noescape
 func decodeInt4AVX2(x []float32, src []byte)
+
+//go:noescape
+func largestAVX2(x *[256]float32, k int) (chosen [4]uint64)

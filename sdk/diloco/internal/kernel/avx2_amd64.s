@@ -5,7 +5,7 @@
 #include "textflag.h"
 
 // func outerStepAVX2(dst []float32, m []float32, deltas [][]float32, shares []float32, rate float32, momentum float32)
-// Requires: AVX
+// Requires: AVX, MMX+
 TEXT ·outerStepAVX2(SB), NOSPLIT, $0-104
 	MOVQ         dst_base+0(FP), AX
 	MOVQ         m_base+24(FP), CX
@@ -38,6 +38,8 @@ delta:
 	VADDPS       Y7, Y4, Y4
 	VMULPS       96(R11), Y6, Y6
 	VADDPS       Y6, Y5, Y5
+	PREFETCHT0   1024(R11)
+	PREFETCHT0   1088(R11)
 	ADDQ         $0x00000018, R9
 	INCQ         R10
 	CMPQ         R10, SI
@@ -74,6 +76,10 @@ delta:
 	VMULPS       Y2, Y0, Y2
 	VADDPS       96(AX), Y2, Y2
 	VMOVUPS      Y2, 96(AX)
+	PREFETCHT0   1024(AX)
+	PREFETCHT0   1088(AX)
+	PREFETCHT0   1024(CX)
+	PREFETCHT0   1088(CX)
 	ADDQ         $0x00000080, AX
 	ADDQ         $0x00000080, CX
 	ADDQ         $0x00000080, DI
@@ -1370,5 +1376,375 @@ loop:
 test:
 	SUBQ $0x00000100, DX
 	JGE  loop
+	VZEROUPPER
+	RET
+
+// func largestAVX2(x *[256]float32, k int) (chosen [4]uint64)
+// Requires: AVX, AVX2, CMOV
+TEXT ·largestAVX2(SB), $1056-48
+	MOVQ         x+0(FP), AX
+	MOVQ         k+8(FP), CX
+	LEAQ         31(SP), DX
+	ANDQ         $-32, DX
+	MOVL         $0x7fffff00, BX
+	VMOVD        BX, X0
+	VPBROADCASTD X0, Y0
+	MOVL         $0x00000008, BX
+	VMOVD        BX, X1
+	VPBROADCASTD X1, Y1
+	MOVQ         $0xf8f9fafbfcfdfeff, BX
+	VMOVQ        BX, X2
+	VPMOVZXBD    X2, Y2
+	VPAND        (AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, (DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        32(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 32(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        64(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 64(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        96(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 96(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        128(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 128(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        160(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 160(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        192(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 192(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        224(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 224(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        256(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 256(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        288(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 288(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        320(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 320(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        352(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 352(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        384(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 384(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        416(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 416(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        448(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 448(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        480(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 480(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        512(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 512(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        544(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 544(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        576(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 576(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        608(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 608(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        640(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 640(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        672(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 672(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        704(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 704(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        736(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 736(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        768(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 768(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        800(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 800(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        832(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 832(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        864(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 864(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        896(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 896(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        928(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 928(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        960(AX), Y0, Y3
+	VPOR         Y2, Y3, Y3
+	VMOVDQU      Y3, 960(DX)
+	VPSUBD       Y1, Y2, Y2
+	VPAND        992(AX), Y0, Y0
+	VPOR         Y2, Y0, Y0
+	VMOVDQU      Y0, 992(DX)
+	VPSUBD       Y1, Y2, Y2
+	XORL         AX, AX
+	MOVL         $0x40000000, BX
+
+guess:
+	MOVL         AX, SI
+	ORL          BX, SI
+	VMOVD        SI, X0
+	VPBROADCASTD X0, Y0
+	VPCMPGTD     (DX), Y0, Y1
+	VPCMPGTD     32(DX), Y0, Y2
+	VPCMPGTD     64(DX), Y0, Y3
+	VPCMPGTD     96(DX), Y0, Y4
+	VPCMPGTD     128(DX), Y0, Y5
+	VPADDD       Y5, Y1, Y1
+	VPCMPGTD     160(DX), Y0, Y5
+	VPADDD       Y5, Y2, Y2
+	VPCMPGTD     192(DX), Y0, Y5
+	VPADDD       Y5, Y3, Y3
+	VPCMPGTD     224(DX), Y0, Y5
+	VPADDD       Y5, Y4, Y4
+	VPCMPGTD     256(DX), Y0, Y5
+	VPADDD       Y5, Y1, Y1
+	VPCMPGTD     288(DX), Y0, Y5
+	VPADDD       Y5, Y2, Y2
+	VPCMPGTD     320(DX), Y0, Y5
+	VPADDD       Y5, Y3, Y3
+	VPCMPGTD     352(DX), Y0, Y5
+	VPADDD       Y5, Y4, Y4
+	VPCMPGTD     384(DX), Y0, Y5
+	VPADDD       Y5, Y1, Y1
+	VPCMPGTD     416(DX), Y0, Y5
+	VPADDD       Y5, Y2, Y2
+	VPCMPGTD     448(DX), Y0, Y5
+	VPADDD       Y5, Y3, Y3
+	VPCMPGTD     480(DX), Y0, Y5
+	VPADDD       Y5, Y4, Y4
+	VPCMPGTD     512(DX), Y0, Y5
+	VPADDD       Y5, Y1, Y1
+	VPCMPGTD     544(DX), Y0, Y5
+	VPADDD       Y5, Y2, Y2
+	VPCMPGTD     576(DX), Y0, Y5
+	VPADDD       Y5, Y3, Y3
+	VPCMPGTD     608(DX), Y0, Y5
+	VPADDD       Y5, Y4, Y4
+	VPCMPGTD     640(DX), Y0, Y5
+	VPADDD       Y5, Y1, Y1
+	VPCMPGTD     672(DX), Y0, Y5
+	VPADDD       Y5, Y2, Y2
+	VPCMPGTD     704(DX), Y0, Y5
+	VPADDD       Y5, Y3, Y3
+	VPCMPGTD     736(DX), Y0, Y5
+	VPADDD       Y5, Y4, Y4
+	VPCMPGTD     768(DX), Y0, Y5
+	VPADDD       Y5, Y1, Y1
+	VPCMPGTD     800(DX), Y0, Y5
+	VPADDD       Y5, Y2, Y2
+	VPCMPGTD     832(DX), Y0, Y5
+	VPADDD       Y5, Y3, Y3
+	VPCMPGTD     864(DX), Y0, Y5
+	VPADDD       Y5, Y4, Y4
+	VPCMPGTD     896(DX), Y0, Y5
+	VPADDD       Y5, Y1, Y1
+	VPCMPGTD     928(DX), Y0, Y5
+	VPADDD       Y5, Y2, Y2
+	VPCMPGTD     960(DX), Y0, Y5
+	VPADDD       Y5, Y3, Y3
+	VPCMPGTD     992(DX), Y0, Y5
+	VPADDD       Y5, Y4, Y4
+	VPADDD       Y2, Y1, Y1
+	VPADDD       Y3, Y1, Y1
+	VPADDD       Y4, Y1, Y1
+	VPERM2I128   $0x01, Y1, Y1, Y2
+	VPADDD       Y2, Y1, Y1
+	VPSHUFD      $0x4e, Y1, Y2
+	VPADDD       Y2, Y1, Y1
+	VPSHUFD      $0xb1, Y1, Y2
+	VPADDD       Y2, Y1, Y1
+	VMOVD        X1, DI
+	ADDL         $0x00000100, DI
+	SHRL         $0x01, BX
+	CMPL         DI, CX
+	CMOVLGT      SI, AX
+	JNE          guess
+	XORQ         AX, AX
+	VPCMPGTD     (DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x00, CX
+	ORQ          CX, AX
+	VPCMPGTD     32(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x08, CX
+	ORQ          CX, AX
+	VPCMPGTD     64(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x10, CX
+	ORQ          CX, AX
+	VPCMPGTD     96(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x18, CX
+	ORQ          CX, AX
+	VPCMPGTD     128(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x20, CX
+	ORQ          CX, AX
+	VPCMPGTD     160(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x28, CX
+	ORQ          CX, AX
+	VPCMPGTD     192(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x30, CX
+	ORQ          CX, AX
+	VPCMPGTD     224(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x38, CX
+	ORQ          CX, AX
+	NOTQ         AX
+	MOVQ         AX, chosen_0+16(FP)
+	XORQ         AX, AX
+	VPCMPGTD     256(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x00, CX
+	ORQ          CX, AX
+	VPCMPGTD     288(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x08, CX
+	ORQ          CX, AX
+	VPCMPGTD     320(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x10, CX
+	ORQ          CX, AX
+	VPCMPGTD     352(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x18, CX
+	ORQ          CX, AX
+	VPCMPGTD     384(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x20, CX
+	ORQ          CX, AX
+	VPCMPGTD     416(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x28, CX
+	ORQ          CX, AX
+	VPCMPGTD     448(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x30, CX
+	ORQ          CX, AX
+	VPCMPGTD     480(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x38, CX
+	ORQ          CX, AX
+	NOTQ         AX
+	MOVQ         AX, chosen_1+24(FP)
+	XORQ         AX, AX
+	VPCMPGTD     512(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x00, CX
+	ORQ          CX, AX
+	VPCMPGTD     544(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x08, CX
+	ORQ          CX, AX
+	VPCMPGTD     576(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x10, CX
+	ORQ          CX, AX
+	VPCMPGTD     608(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x18, CX
+	ORQ          CX, AX
+	VPCMPGTD     640(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x20, CX
+	ORQ          CX, AX
+	VPCMPGTD     672(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x28, CX
+	ORQ          CX, AX
+	VPCMPGTD     704(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x30, CX
+	ORQ          CX, AX
+	VPCMPGTD     736(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x38, CX
+	ORQ          CX, AX
+	NOTQ         AX
+	MOVQ         AX, chosen_2+32(FP)
+	XORQ         AX, AX
+	VPCMPGTD     768(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x00, CX
+	ORQ          CX, AX
+	VPCMPGTD     800(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x08, CX
+	ORQ          CX, AX
+	VPCMPGTD     832(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x10, CX
+	ORQ          CX, AX
+	VPCMPGTD     864(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x18, CX
+	ORQ          CX, AX
+	VPCMPGTD     896(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x20, CX
+	ORQ          CX, AX
+	VPCMPGTD     928(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x28, CX
+	ORQ          CX, AX
+	VPCMPGTD     960(DX), Y0, Y1
+	VMOVMSKPS    Y1, CX
+	SHLQ         $0x30, CX
+	ORQ          CX, AX
+	VPCMPGTD     992(DX), Y0, Y0
+	VMOVMSKPS    Y0, CX
+	SHLQ         $0x38, CX
+	ORQ          CX, AX
+	NOTQ         AX
+	MOVQ         AX, chosen_3+40(FP)
 	VZEROUPPER
 	RET

@@ -32,6 +32,7 @@ type loops struct {
 	sumSquares                         func(sums *[16]float64, x []float32)
 	encodeBF16, encodeInt8, encodeInt4 func(dst []byte, x []float32)
 	decodeBF16, decodeInt8, decodeInt4 func(x []float32, src []byte)
+	largest                            func(x *[Block]float32, k int) [4]uint64
 }
 
 var best = fastest()
@@ -99,6 +100,16 @@ func DecodeInt8(x []float32, src []byte) { best.decodeInt8(match(x, len(src), In
 
 // DecodeInt4 sets x to the values in src.
 func DecodeInt4(x []float32, src []byte) { best.decodeInt4(match(x, len(src), Int4Width), src) }
+
+// Largest returns the set of positions of the k largest magnitudes in a block.
+// It compares them without their last 8 bits, and a tie goes to the lower
+// position. k is a power of two.
+func Largest(x *[Block]float32, k int) [4]uint64 {
+	if k < 1 || k >= Block || k&(k-1) != 0 {
+		panic("kernel: k is not a power of two below the block's size")
+	}
+	return best.largest(x, k)
+}
 
 // match returns x if its blocks, at width elements each, make n elements.
 func match(x []float32, n, width int) []float32 {

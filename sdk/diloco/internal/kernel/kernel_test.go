@@ -3,6 +3,7 @@ package kernel
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -52,11 +53,16 @@ func TestFastLoopsGiveThePortableBits(t *testing.T) {
 			l.add(a, awkward(3))
 			return slices.Concat(Bytes(a), Bytes(b))
 		},
-		"sum of squares": func(l loops) (all []byte) {
+		"sum of squares": func(l loops) []byte {
 			var sums [16]float64
 			l.sumSquares(&sums, awkward(1))
-			for _, s := range sums {
-				all = append(all, Bytes([]int64{int64(math.Float64bits(s))})...)
+			return fmt.Appendf(nil, "%x", sums)
+		},
+		"largest": func(l loops) (all []byte) {
+			for block := range slices.Chunk(append(awkward(1), make([]float32, Block)...), Block) {
+				for k := 1; k < Block; k *= 2 {
+					all = fmt.Append(all, l.largest((*[Block]float32)(block), k))
+				}
 			}
 			return all
 		},

@@ -3,6 +3,7 @@ package kernel
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 )
 
 // Products are wrapped in float32(), which forbids the compiler to fuse them
@@ -14,6 +15,7 @@ var portable = loops{
 	sumSquares: sumSquares,
 	encodeBF16: encodeBF16, encodeInt8: encodeInt8, encodeInt4: encodeInt4,
 	decodeBF16: decodeBF16, decodeInt8: decodeInt8, decodeInt4: decodeInt4,
+	largest: largest,
 }
 
 const signBit = 1 << 31
@@ -124,4 +126,30 @@ func decodeInt4(x []float32, src []byte) {
 			x[i+Block/2] = float32(int(q>>4)-8) * scale
 		}
 	}
+}
+
+func largest(x *[Block]float32, k int) (chosen [4]uint64) {
+	var keys, candidates [Block]uint32 // each ends with its position, so no two are equal
+	for i, v := range x {
+		keys[i] = math.Float32bits(v)&^(signBit|0xFF) | uint32(0xFF-i)
+	}
+	// At least k keys reach the least of the maxima of k groups, so only
+	// those that do need sorting.
+	floor := uint32(math.MaxUint32)
+	for group := range slices.Chunk(keys[:], Block/k) {
+		floor = min(floor, slices.Max(group))
+	}
+	n := 0
+	for _, key := range keys {
+		candidates[n] = key
+		if key >= floor {
+			n++
+		}
+	}
+	slices.Sort(candidates[:n])
+	for _, key := range candidates[n-k : n] {
+		i := 0xFF - byte(key)
+		chosen[i/64] |= 1 << (i % 64)
+	}
+	return chosen
 }

@@ -4,8 +4,6 @@
 package main
 
 import (
-	"math"
-
 	. "github.com/mmcloughlin/avo/build"
 	. "github.com/mmcloughlin/avo/operand"
 	. "github.com/mmcloughlin/avo/reg"
@@ -28,6 +26,7 @@ func main() {
 	encodeInts("encodeInt4AVX2", 7, block/2, storeInt4)
 	decodeInt8()
 	decodeInt4()
+	largest()
 	Generate()
 }
 
@@ -78,6 +77,14 @@ func leave() {
 	RET()
 }
 
+// prefetch asks early for two cache lines. The hardware's own prefetcher falls
+// behind on this many streams.
+func prefetch(p Register) {
+	const ahead = 1024
+	PREFETCHT0(Mem{Base: p, Disp: ahead})
+	PREFETCHT0(Mem{Base: p, Disp: ahead + 64})
+}
+
 func outerStep() {
 	const unroll = 4
 	function("outerStepAVX2", "func(dst, m []float32, deltas [][]float32, shares []float32, rate, momentum float32)")
@@ -103,6 +110,7 @@ func outerStep() {
 			VMULPS(at(delta, i), share, t)
 			VADDPS(t, g[i], g[i])
 		}
+		prefetch(delta)
 		advance(24, header) // the size of a slice
 		INCQ(k)
 		CMPQ(k, count)
@@ -118,6 +126,8 @@ func outerStep() {
 			VADDPS(at(dst, i), t, t)
 			VMOVUPS(t, at(dst, i))
 		}
+		prefetch(dst)
+		prefetch(m)
 		advance(32*unroll, dst, m, offset)
 	})
 	leave()
@@ -172,178 +182,5 @@ func sumSquares() {
 	for i, sum := range sums {
 		VMOVUPD(sum, at(out, i))
 	}
-	leave()
-}
-
-func encodeBF16() {
-	function("encodeBF16AVX2", "func(dst []byte, x []float32)")
-	dst, x := base("dst"), base("x")
-	magnitude, nan, one := splat(0x7FFFFFFF), splat(0x7FC00000), splat(1)
-	half := splat(0x7FFF)
-	loop(length("x"), 2*lanes, func() {
-		var h [2]VecVirtual
-		for i := range h {
-			v, b, t := YMM(), YMM(), YMM()
-			VMOVUPS(at(x, i), v)
-			VPAND(v, magnitude, b)
-			VPMINUD(b, nan, b)
-			VPANDN(v, magnitude, t)
-			VPOR(t, b, b)
-			VPSRLD(U8(16), b, t)
-			VPAND(t, one, t)
-			VPADDD(t, b, b)
-			VPADDD(half, b, b)
-			VPSRLD(U8(16), b, b)
-			VPSLLD(U8(16), b, t)
-			VSUBPS(t, v, v)
-			VMOVUPS(v, at(x, i))
-			h[i] = b
-		}
-		VPACKUSDW(h[1], h[0], h[0])
-		VPERMQ(U8(0b11_01_10_00), h[0], h[0])
-		VMOVDQU(h[0], at(dst, 0))
-		advance(64, x)
-		advance(32, dst)
-	})
-	leave()
-}
-
-func decodeBF16() {
-	function("decodeBF16AVX2", "func(x []float32, src []byte)")
-	x, src := base("x"), base("src")
-	loop(length("x"), lanes, func() {
-		t := YMM()
-		VPMOVZXWD(at(src, 0), t)
-		VPSLLD(U8(16), t, t)
-		VMOVUPS(t, at(x, 0))
-		advance(32, x)
-		advance(16, src)
-	})
-	leave()
-}
-
-// A quantizer gives the i-th 32 values of the block as signed bytes.
-type quantizer func(i int) VecVirtual
-
-func encodeInts(name string, limit float32, payload int, store func(dst Mem, q quantizer)) {
-	function(name, "func(dst []byte, x []float32)")
-	dst, x := base("dst"), base("x")
-	magnitude, limits, least := splat(0x7FFFFFFF), splat(math.Float32bits(limit)), splat(0x00800000)
-
-	// Packing works within the halves of a register. This undoes its shuffle.
-	r, unshuffle := GP64(), YMM()
-	MOVQ(U64(0x07_03_06_02_05_01_04_00), r)
-	VMOVQ(r, unshuffle.AsX())
-	VPMOVZXBD(unshuffle.AsX(), unshuffle)
-
-	loop(length("x"), block, func() {
-		// Magnitudes are compared as integers, among which NaN is the largest.
-		scale, t := YMM(), YMM()
-		VPAND(at(x, 0), magnitude, scale)
-		for i := 1; i < block/lanes; i++ {
-			VPAND(at(x, i), magnitude, t)
-			VPMAXUD(t, scale, scale)
-		}
-		VPERM2I128(U8(1), scale, scale, t)
-		VPMAXUD(t, scale, scale)
-		for _, swap := range []U8{0b01_00_11_10, 0b10_11_00_01} {
-			VPSHUFD(swap, scale, t)
-			VPMAXUD(t, scale, scale)
-		}
-		VDIVPS(limits, scale, scale)
-		VPMAXUD(least, scale, scale)
-		VMOVSS(scale.AsX(), at(dst, 0))
-
-		store(Mem{Base: dst, Disp: 4}, func(group int) VecVirtual {
-			var q [4]VecVirtual
-			for i := range q {
-				v, back, where := YMM(), YMM(), at(x, 4*group+i)
-				if i%2 == 0 {
-					// The first pass over a block would otherwise wait for memory.
-					PREFETCHT0(where.Offset(4 * 4 * block))
-				}
-				q[i] = YMM()
-				VMOVUPS(where, v)
-				VDIVPS(scale, v, q[i])
-				VCVTPS2DQ(q[i], q[i])
-				VCVTDQ2PS(q[i], back)
-				VMULPS(scale, back, back)
-				VSUBPS(back, v, v)
-				VMOVUPS(v, where)
-			}
-			VPACKSSDW(q[1], q[0], q[0])
-			VPACKSSDW(q[3], q[2], q[2])
-			VPACKSSWB(q[2], q[0], q[0])
-			VPERMD(q[0], unshuffle, q[0])
-			return q[0]
-		})
-		advance(4*block, x)
-		advance(4+payload, dst)
-	})
-	leave()
-}
-
-func storeInt8(dst Mem, q quantizer) {
-	for i := range 8 {
-		VMOVDQU(q(i), dst.Offset(32*i))
-	}
-}
-
-func storeInt4(dst Mem, q quantizer) {
-	eights := splat(0x08080808)
-	for i := range 4 {
-		low, high := q(i), q(i+4)
-		VPADDB(eights, low, low)
-		VPADDB(eights, high, high)
-		VPSLLW(U8(4), high, high)
-		VPOR(high, low, low)
-		VMOVDQU(low, dst.Offset(32*i))
-	}
-}
-
-func storeScaled(q, scale VecVirtual, dst Mem) {
-	VCVTDQ2PS(q, q)
-	VMULPS(scale, q, q)
-	VMOVUPS(q, dst)
-}
-
-func decodeInt8() {
-	function("decodeInt8AVX2", "func(x []float32, src []byte)")
-	x, src := base("x"), base("src")
-	loop(length("x"), block, func() {
-		scale := YMM()
-		VBROADCASTSS(at(src, 0), scale)
-		for i := range block / lanes {
-			q := YMM()
-			VPMOVSXBD(Mem{Base: src, Disp: 4 + lanes*i}, q)
-			storeScaled(q, scale, at(x, i))
-		}
-		advance(4*block, x)
-		advance(4+block, src)
-	})
-	leave()
-}
-
-func decodeInt4() {
-	const half = block / lanes / 2
-	function("decodeInt4AVX2", "func(x []float32, src []byte)")
-	x, src := base("x"), base("src")
-	nibble, eight := splat(15), splat(8)
-	loop(length("x"), block, func() {
-		scale := YMM()
-		VBROADCASTSS(at(src, 0), scale)
-		for i := range half {
-			low, high := YMM(), YMM()
-			VPMOVZXBD(Mem{Base: src, Disp: 4 + lanes*i}, low)
-			VPSRLD(U8(4), low, high)
-			VPAND(nibble, low, low)
-			VPSUBD(eight, low, low)
-			VPSUBD(eight, high, high)
-			storeScaled(low, scale, at(x, i))
-			storeScaled(high, scale, at(x, half+i))
-		}
-		advance(4*block, x)
-		advance(4+block/2, src)
-	})
 	leave()
 }
