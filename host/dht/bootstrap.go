@@ -64,7 +64,7 @@ func (d *DHT) Bootstrap(ctx context.Context, peers ...peer.AddrInfo) error {
 		d.log.Warn("a DHT bootstrap peer did not answer; using the others", "error", err)
 	}
 	if err := errors.Join(failedChecks...); err != nil {
-		return err
+		return &refusal{ErrBootstrapCheck, err}
 	}
 	return d.search(ctx, lookup{targets: []ID{d.id}})
 }

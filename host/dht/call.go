@@ -37,6 +37,9 @@ func (d *DHT) exchange(to *routing.Contact, method string, request, response mes
 	reply, err := d.carrier.Call(to.Peer, method, sealed, func() {
 		dialled = true
 		d.learnAddrs(to)
+		if method != wire.Ping {
+			d.dialled.Add(to.Peer, struct{}{})
+		}
 	})
 	if text, ok := errors.AsType[carrier.Refusal](err); ok {
 		r := &wire.Refusal{Text: string(text)}

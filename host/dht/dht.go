@@ -52,9 +52,10 @@ type DHT struct {
 	calls     chan struct{}
 	chores    chan struct{}
 	callers   *lru.Cache[peer.ID, *rate.Limiter]
-	strangers chan *routing.Contact // whose side of the network is unexplored
-	newcomers chan *routing.Contact // who may be owed records
-	expiring  chan key              // cached, in use and about to expire
+	dialled   *lru.Cache[peer.ID, struct{}] // for our own searches and stores
+	strangers chan *routing.Contact         // whose side of the network is unexplored
+	newcomers chan *routing.Contact         // who may be owed records
+	expiring  chan key                      // cached, in use and about to expire
 	refreshed *lru.Cache[ID, time.Time]
 
 	mu        sync.Mutex
@@ -92,6 +93,7 @@ func New(h host.Host, opts ...Option) (*DHT, error) {
 	}
 	// These fail only on a size below 1.
 	d.callers, _ = lru.New[peer.ID, *rate.Limiter](maxTracked)
+	d.dialled, _ = lru.New[peer.ID, struct{}](maxTracked)
 	d.refreshed, _ = lru.New[ID, time.Time](maxTracked)
 
 	events, err := h.EventBus().Subscribe([]any{

@@ -26,7 +26,9 @@ var (
 	// ErrRefused is any other refusal by a peer. hivemind's give no reason.
 	ErrRefused = errors.New("refused")
 	ErrNoPeers = errors.New("no peer answered")
-	ErrClosed  = carrier.ErrClosed
+	// ErrBootstrapCheck means that a check of [StrictBootstrap] failed.
+	ErrBootstrapCheck = errors.New("bootstrap check failed")
+	ErrClosed         = carrier.ErrClosed
 )
 
 // errTied is the kind of ErrStale that a copy of the very same record can cause.

@@ -1,7 +1,6 @@
 package dht
 
 import (
-	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/event"
@@ -24,7 +23,6 @@ func (d *DHT) heard(in carrier.Message, m message) *ID {
 		d.table.Remove(in.From)
 		return nil
 	}
-	_, pinged := m.(*wire.PingRequest)
 	_, ponged := m.(*wire.PingResponse)
 	c := d.table.Contact(in.From)
 	stranger := c == nil || c.ID != id || c.Epoch != m.GetNode().Epoch
@@ -38,9 +36,7 @@ func (d *DHT) heard(in carrier.Message, m message) *ID {
 	if newcomer {
 		offer(d.newcomers, c)
 	}
-	// A stranger that no search led to, or one from our own neighbourhood, may
-	// know a part of the network that we do not.
-	if stranger && (pinged || ponged || slices.Contains(d.table.Nearest(nil, &d.id, d.bucketSize, ""), c)) {
+	if d.worthExploring(c, stranger, m) {
 		offer(d.strangers, c)
 	}
 	return &c.ID

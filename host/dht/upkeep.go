@@ -8,21 +8,6 @@ import (
 	"github.com/hypha-host/hypha/host/dht/internal/routing"
 )
 
-// explore looks for our own neighbourhood starting from each stranger alone.
-// Within one network that finds little. If the stranger belongs to another, it
-// makes us a stranger to our neighbours there, who do the same, until the two
-// are one.
-func (d *DHT) explore() {
-	for {
-		strangers := gather(d, d.strangers, 32)
-		if strangers == nil {
-			return
-		}
-		_ = d.search(d.group.Context(), lookup{targets: slices.Repeat([]ID{d.id}, len(strangers)), from: strangers})
-		d.pause(250 * time.Millisecond)
-	}
-}
-
 // refreshBuckets searches the ranges that have been quiet, and compares clocks anew.
 func (d *DHT) refreshBuckets() {
 	var random ID
@@ -49,6 +34,7 @@ func (d *DHT) handOver() {
 			owed[c.ID] = nil
 		}
 		var holders []*routing.Contact
+		var moved []ID
 		for _, id := range d.records.replicatedKeys() {
 			d.mu.Lock()
 			holders = d.table.Nearest(holders[:0], &id, d.replicas, "")
@@ -56,10 +42,16 @@ func (d *DHT) handOver() {
 			for _, c := range holders {
 				if keys, ok := owed[c.ID]; ok && !d.displaces(&id, c, holders) {
 					owed[c.ID] = append(keys, id)
+					if len(moved) < d.keysPerCall && !slices.Contains(moved, id) {
+						moved = append(moved, id)
+					}
 				}
 			}
 		}
 		each(d.group.Context(), d, newcomers, func(c *routing.Contact) { d.handOverKeys(c, owed[c.ID]) })
+		// After a merge there may be nodes nearer still, which meeting makes
+		// newcomers in turn. A node's keys lie close together, so a few will do.
+		_ = d.search(d.group.Context(), lookup{targets: moved})
 	}
 }
 

@@ -46,6 +46,7 @@ func Marshal(v any) ([]byte, error) { return encoder{}.append(nil, v) }
 type encoder struct {
 	depth   int
 	flatten bool // write tuples as arrays
+	narrow  bool // write floats as float32 where that loses nothing
 }
 
 func (e encoder) append(b []byte, v any) ([]byte, error) {
@@ -64,6 +65,9 @@ func (e encoder) append(b []byte, v any) ([]byte, error) {
 	case uint64:
 		return appendUint(b, v), nil
 	case float64:
+		if e.narrow && (float64(float32(v)) == v || math.IsNaN(v)) {
+			return binary.BigEndian.AppendUint32(append(b, 0xca), math.Float32bits(float32(v))), nil
+		}
 		return appendFloat(b, v), nil
 	case json.Number:
 		return appendNumber(b, v)
@@ -81,7 +85,8 @@ func (e encoder) append(b []byte, v any) ([]byte, error) {
 }
 
 func (e encoder) appendComposite(b []byte, v any) ([]byte, error) {
-	inner := encoder{e.depth + 1, e.flatten}
+	inner := e
+	inner.depth++
 	switch v := v.(type) {
 	case []any:
 		return inner.appendAll(appendCount(b, 0x90, 0xdc, len(v)), v...)

@@ -53,8 +53,16 @@ func sortMaps(v any) {
 }
 
 // Convert fills what out points to from a decoded value. Tuples count as lists.
-func Convert(v, out any) (err error) {
-	b, err := encoder{flatten: true}.append(nil, v)
+func Convert(v, out any) error {
+	if convert(encoder{flatten: true}, v, out) == nil {
+		return nil
+	}
+	// Marshal widens a float32, and the library will not narrow it again.
+	return convert(encoder{flatten: true, narrow: true}, v, out)
+}
+
+func convert(e encoder, v, out any) (err error) {
+	b, err := e.append(nil, v)
 	if err != nil {
 		return err
 	}

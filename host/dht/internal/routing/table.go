@@ -2,6 +2,7 @@ package routing
 
 import (
 	"math"
+	"math/bits"
 	"slices"
 	"time"
 
@@ -129,23 +130,28 @@ func (t *Table) Nearest(dst []*Contact, target *ID, k int, exclude peer.ID) []*C
 // Stale returns an id in each bucket that has heard nothing since the given
 // time, and counts those buckets as refreshed now. The bits that a bucket
 // leaves free come from random.
-func (t *Table) Stale(since, now time.Time, random ID) []ID {
-	var targets []ID
-	var walk func(*bucket)
-	walk = func(b *bucket) {
-		if b.children[0] != nil {
-			walk(b.children[0])
-			walk(b.children[1])
-		} else if !b.touched.After(since) {
+func (t *Table) Stale(since, now time.Time, random ID) (targets []ID) {
+	t.root.eachLeaf(func(b *bucket) {
+		if !b.touched.After(since) {
 			b.touched = now
-			id := random
-			for i := range b.depth {
-				id.setBit(i, b.prefix.bit(i))
-			}
-			targets = append(targets, id)
+			targets = append(targets, b.within(random))
 		}
+	})
+	return targets
+}
+
+// Regions returns an id in each range that branches off the way to self, down
+// to the neighbourhood. Searches converge if every node knows someone in each.
+func (t *Table) Regions() (targets []ID) {
+	neighbours := t.Nearest(nil, &t.self, t.size, "")
+	if len(neighbours) < t.size {
+		return nil
 	}
-	walk(t.root)
+	for i := range bits.LeadingZeros64(t.self.Distance(&neighbours[t.size-1].ID)) + 1 {
+		id := t.self
+		id.setBit(i, 1-id.bit(i))
+		targets = append(targets, id)
+	}
 	return targets
 }
 
@@ -182,6 +188,22 @@ func renew(list []*Contact, old, c *Contact) bool {
 	copy(list[i:], list[i+1:])
 	list[len(list)-1] = c
 	return true
+}
+
+func (b *bucket) eachLeaf(visit func(*bucket)) {
+	if b.children[0] == nil {
+		visit(b)
+		return
+	}
+	b.children[0].eachLeaf(visit)
+	b.children[1].eachLeaf(visit)
+}
+
+func (b *bucket) within(id ID) ID {
+	for i := range b.depth {
+		id.setBit(i, b.prefix.bit(i))
+	}
+	return id
 }
 
 func (b *bucket) mayProbe(now time.Time) bool {

@@ -1,0 +1,43 @@
+package carrier
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"strings"
+	"testing"
+
+	"github.com/hypha-host/hypha/host/dht/internal/wire"
+)
+
+func read(b []byte) (*wire.Envelope, error) { return readEnvelope(bufio.NewReader(bytes.NewReader(b))) }
+
+func TestOversizedMessagesAreRefused(t *testing.T) {
+	for words, frame := range map[string][]byte{
+		"the limit is 4194304": binary.AppendUvarint(nil, wire.MaxSize+1),
+		"fields":               wire.AppendChunk(nil, bytes.Repeat([]byte{0x0a, 0}, 1<<20)),
+	} {
+		if _, err := read(frame); err == nil || !strings.Contains(err.Error(), words) {
+			t.Errorf("got %v; want the words %q", err, words)
+		}
+	}
+}
+
+func FuzzEnvelope(f *testing.F) {
+	var seed bytes.Buffer
+	_ = writeEnvelope(&seed, &wire.Envelope{Id: []byte{1}, Call: &wire.Call{Method: wire.Find, Request: []byte{2}}, Outcome: &wire.Outcome{Error: []byte("no")}})
+	f.Add(seed.Bytes())
+	f.Fuzz(func(t *testing.T, frame []byte) {
+		e, err := read(frame)
+		if err != nil {
+			return
+		}
+		var again bytes.Buffer
+		if err := writeEnvelope(&again, e); err != nil {
+			t.Fatal(err)
+		}
+		if back, err := read(again.Bytes()); err != nil || !bytes.Equal(back.Id, e.Id) || !bytes.Equal(back.Call.GetRequest(), e.Call.GetRequest()) {
+			t.Fatalf("%x did not survive: %v", frame, err)
+		}
+	})
+}
