@@ -52,7 +52,9 @@ func serve(ctx context.Context, task sdk.Task, name string) error {
 	if server.Shutdown(finishing) != nil {
 		server.Close()
 	}
-	<-stopped
+	if err := <-stopped; !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
 	return context.Cause(ctx)
 }
 
