@@ -24,7 +24,7 @@ type config struct {
 
 	client, hivemind, requireNames, strict bool
 
-	bucketSize, depthModulo, replicas             int
+	bucketSize, depthModulo, replicas, storeBeam  int
 	beamSize, workers, keysPerCall, parallelCalls int
 	timeout, bootstrapWait, refresh, banTime      time.Duration
 	banBackoff                                    float64
@@ -52,8 +52,10 @@ func defaults(h host.Host) config {
 }
 
 func (c *config) validate() error {
-	if c.beamSize == 0 {
-		c.beamSize = c.bucketSize
+	// A store only has to locate its replicas. A get must also reach those
+	// that newer nodes have since pushed down the ranking.
+	if c.storeBeam = c.beamSize; c.beamSize == 0 {
+		c.beamSize, c.storeBeam = c.bucketSize, min(c.bucketSize, 2*c.replicas)
 	}
 	c.keysPerCall = min(c.keysPerCall, c.limits.KeysPerCall)
 	var errs []error
@@ -120,8 +122,9 @@ func WithBuckets(size, depthModulo int) Option {
 func WithReplicas(n int) Option { return func(c *config) { c.replicas = n } }
 
 // WithSearch sets how many of a key's nearest nodes a search must hear from
-// (by default, or if 0, the bucket size), how many calls it has in flight
-// (default 4), and how many keys it packs into one (default 64).
+// (by default, or if 0, the bucket size, and for a store twice the replicas), how
+// many calls it has in flight (default 4), and how many keys it packs into one
+// (default 64).
 func WithSearch(beam, workers, keysPerCall int) Option {
 	return func(c *config) { c.beamSize, c.workers, c.keysPerCall = beam, workers, keysPerCall }
 }

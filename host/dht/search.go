@@ -1,6 +1,7 @@
 package dht
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -33,7 +34,7 @@ func (d *DHT) Nearest(ctx context.Context, k int, keys ...any) ([][]Node, error)
 		}
 	}
 	nodes := make([][]Node, len(keys))
-	err := d.search(ctx, lookup{targets: targets, width: min(k, maxTracked), finish: func(target int, nearest []*routing.Contact) {
+	err := d.search(ctx, lookup{targets: targets, width: max(min(k, maxTracked), d.beamSize), finish: func(target int, nearest []*routing.Contact) {
 		for _, c := range nearest[:min(k, len(nearest))] {
 			nodes[target] = append(nodes[target], Node{c.ID, c.Peer})
 		}
@@ -45,7 +46,7 @@ func (d *DHT) Nearest(ctx context.Context, k int, keys ...any) ([][]Node, error)
 // goroutine, with indices into targets.
 type lookup struct {
 	targets []ID
-	width   int                // if more than the node's beam size
+	width   int                // of the beam, if not the node's own
 	from    []*routing.Contact // one start for each target, instead of the routing table
 	// hopeful starts with a single call, as the first answer may be enough.
 	hopeful bool
@@ -142,7 +143,7 @@ func (w *walk) run(ctx context.Context) error {
 
 func (w *walk) seed() {
 	targets := w.targets[w.first:min(w.first+searchWindow, len(w.targets))]
-	width := max(w.width, w.beamSize, w.replicas)
+	width := max(cmp.Or(w.width, w.beamSize), w.replicas)
 	w.beam = beam.New(targets, width)
 	if w.slots = w.workers; w.hopeful {
 		w.slots = 1

@@ -167,6 +167,7 @@ func (d *DHT) addNeighbours(response *wire.FindResponse, ids []ID, caller peer.I
 	nearest := make([]*routing.Contact, 0, 2*k)
 	numbers := make(map[*routing.Contact]uint32, k)
 	indices := make([]uint32, 0, k*len(ids))
+	peerIDs := make([]byte, 0, 40*k) // one allocation for them all
 	response.NodeIds, response.PeerIds, response.Addrs = make([][]byte, 0, k), make([][]byte, 0, k), make([][]byte, 0, k)
 	for i, result := range response.Results {
 		start := len(indices)
@@ -180,7 +181,8 @@ func (d *DHT) addNeighbours(response *wire.FindResponse, ids []ID, caller peer.I
 				n = uint32(len(numbers))
 				numbers[c] = n
 				response.NodeIds = append(response.NodeIds, c.ID[:])
-				response.PeerIds = append(response.PeerIds, []byte(c.Peer))
+				peerIDs = append(peerIDs, c.Peer...)
+				response.PeerIds = append(response.PeerIds, peerIDs[len(peerIDs)-len(c.Peer):])
 				response.Addrs = append(response.Addrs, c.Addrs)
 			}
 			indices = append(indices, n)

@@ -73,7 +73,7 @@ func (d *DHT) StoreMany(ctx context.Context, entries []Entry, opts ...StoreOptio
 		}
 	}
 	p.tallies = make([]tally, len(entries))
-	err := d.search(ctx, lookup{targets: targets, finish: func(target int, nearest []*routing.Contact) {
+	err := d.search(ctx, lookup{targets: targets, width: d.storeBeam, finish: func(target int, nearest []*routing.Contact) {
 		for _, c := range byKey[targets[target]] {
 			p.assign(c, nearest)
 		}

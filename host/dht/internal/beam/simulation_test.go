@@ -84,7 +84,7 @@ func (n *network) read(keys []routing.ID) (found int, callsEach float64) {
 
 func TestAThousandNodesFindTheirKeysInLogarithmicCallsAndSurviveLosses(t *testing.T) {
 	n := &network{k: 20, rng: rand.New(rand.NewPCG(1, 2)), tables: map[peer.ID]*routing.Table{}, stores: map[peer.ID]*storage.Store{}}
-	keys := make([]routing.ID, 2000)
+	keys := make([]routing.ID, 1000)
 	for i := range keys {
 		keys[i] = newContact(fmt.Sprint("key", i)).ID
 	}

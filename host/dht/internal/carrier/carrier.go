@@ -107,21 +107,21 @@ func (c *Carrier) own(s network.Stream, use func()) bool {
 // Call sends a request and waits for its response. If it must first open a
 // stream, it calls beforeDial.
 func (c *Carrier) Call(to peer.ID, method string, request []byte, beforeDial func()) (Message, error) {
-	deadline := time.Now().Add(c.timeout)
+	by := time.Now().Add(c.timeout)
 	call := &wire.Call{Method: method, Request: request}
 	c.mu.Lock()
 	l := c.links[to]
 	c.mu.Unlock()
 	// A relayed link is given up once there is a direct connection.
-	if l != nil && (!l.relayed || !c.direct(to)) {
+	if l != nil && (!l.from.Relayed || !c.direct(to)) {
 		// The link may have died unnoticed, as when the peer restarted.
-		if m, err := l.call(call, deadline); !errors.Is(err, errBroken) {
+		if m, err := l.call(call, by); !errors.Is(err, errBroken) {
 			return m, err
 		}
 	}
 
 	beforeDial()
-	ctx, cancel := context.WithDeadline(network.WithAllowLimitedConn(c.group.Context(), "dht"), deadline)
+	ctx, cancel := context.WithDeadline(network.WithAllowLimitedConn(c.group.Context(), "dht"), by)
 	defer cancel()
 	offered := []protocol.ID{Protocol}
 	if c.hivemind {
@@ -137,7 +137,7 @@ func (c *Carrier) Call(to peer.ID, method string, request []byte, beforeDial fun
 	if l, err = c.adopt(s); err != nil {
 		return Message{}, err
 	}
-	return l.call(call, deadline)
+	return l.call(call, by)
 }
 
 func (c *Carrier) direct(p peer.ID) bool {

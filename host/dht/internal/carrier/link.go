@@ -30,16 +30,19 @@ var (
 // writer lets goroutines take turns on a stream. The turn is a channel because
 // waiting for a mutex would stop a simulated clock.
 type writer struct {
-	stream network.Stream
-	turn   chan struct{}
+	stream   network.Stream
+	turn     chan struct{}
+	deadline deadline
 }
 
-func newWriter(s network.Stream) writer { return writer{s, make(chan struct{}, 1)} }
+func newWriter(s network.Stream, timeout time.Duration) *writer {
+	return &writer{s, make(chan struct{}, 1), deadline{set: s.SetWriteDeadline, timeout: timeout}}
+}
 
-func (w writer) write(e *wire.Envelope, deadline time.Time) error {
+func (w *writer) write(e *wire.Envelope) error {
 	w.turn <- struct{}{}
 	defer func() { <-w.turn }()
-	_ = w.stream.SetWriteDeadline(deadline)
+	w.deadline.extend()
 	err := writeEnvelope(w.stream, e)
 	if err != nil {
 		_ = w.stream.Reset() // half a frame may have gone
@@ -49,10 +52,9 @@ func (w writer) write(e *wire.Envelope, deadline time.Time) error {
 
 // link is the caller's end of a long-lived stream. Replies come in any order.
 type link struct {
-	writer
-	relayed bool
-	from    Message
-	broken  chan struct{}
+	*writer
+	from   Message
+	broken chan struct{}
 
 	mu      sync.Mutex
 	last    uint64
@@ -63,7 +65,7 @@ type link struct {
 // adopt makes s the link to its peer, unless another call got there first.
 func (c *Carrier) adopt(s network.Stream) (*link, error) {
 	from := origin(s)
-	l := &link{writer: newWriter(s), relayed: from.Relayed, from: from, broken: make(chan struct{}), waiting: map[uint64]chan *wire.Envelope{}}
+	l := &link{writer: newWriter(s, c.timeout), from: from, broken: make(chan struct{}), waiting: map[uint64]chan *wire.Envelope{}}
 	c.mu.Lock()
 	if other := c.links[from.From]; other != nil && other.stream.Conn() == s.Conn() && !other.isBroken() {
 		c.mu.Unlock()
@@ -103,7 +105,7 @@ func (l *link) receive() {
 		_ = l.stream.Reset()
 	}()
 	r := bufio.NewReader(l.stream)
-	idle := idler{stream: l.stream, timeout: idleTimeout}
+	idle := deadline{set: l.stream.SetReadDeadline, timeout: idleTimeout}
 	for {
 		idle.extend()
 		reply, err := readEnvelope(r)
@@ -122,7 +124,7 @@ func (l *link) receive() {
 	}
 }
 
-func (l *link) call(call *wire.Call, deadline time.Time) (Message, error) {
+func (l *link) call(call *wire.Call, by time.Time) (Message, error) {
 	waiter := make(chan *wire.Envelope, 1)
 	l.mu.Lock()
 	l.last++
@@ -130,11 +132,11 @@ func (l *link) call(call *wire.Call, deadline time.Time) (Message, error) {
 	l.waiting[id] = waiter
 	l.mu.Unlock()
 
-	if err := l.write(&wire.Envelope{Id: binary.BigEndian.AppendUint64(nil, id), Call: call}, deadline); err != nil {
+	if err := l.write(&wire.Envelope{Id: binary.BigEndian.AppendUint64(nil, id), Call: call}); err != nil {
 		<-l.broken // so that a retry does not pick this link again
 		return Message{}, fmt.Errorf("%w: %w", errBroken, err)
 	}
-	timer := time.NewTimer(time.Until(deadline))
+	timer := time.NewTimer(time.Until(by))
 	defer timer.Stop()
 	select {
 	case reply := <-waiter:
@@ -162,12 +164,11 @@ func (c *Carrier) serveLink(s network.Stream) {
 	defer handlers.Wait()
 	defer func() { _ = s.Reset() }()
 
-	from, r, w := origin(s), bufio.NewReader(s), newWriter(s)
-	idle := idler{stream: s, timeout: 2 * idleTimeout}
+	from, r, w := origin(s), bufio.NewReader(s), newWriter(s, c.timeout)
+	idle := deadline{set: s.SetReadDeadline, timeout: 2 * idleTimeout}
 	slots := make(chan struct{}, maxServing)
 	serve := func(request *wire.Envelope) {
-		reply := c.answer(from, request)
-		_ = w.write(reply, time.Now().Add(c.timeout)) // a failure resets the stream, which ends the loop
+		_ = w.write(c.answer(from, request)) // a failure resets the stream, which ends the loop
 	}
 	for {
 		idle.extend()
@@ -187,17 +188,17 @@ func (c *Carrier) serveLink(s network.Stream) {
 	}
 }
 
-// idler keeps a read deadline ahead of a stream, without moving a timer for
+// deadline stays about timeout ahead of a stream, without moving a timer for
 // every message.
-type idler struct {
-	stream  network.Stream
+type deadline struct {
+	set     func(time.Time) error
 	timeout time.Duration
 	moved   time.Time
 }
 
-func (i *idler) extend() {
-	if now := time.Now(); now.Sub(i.moved) > i.timeout/8 {
-		i.moved = now
-		_ = i.stream.SetReadDeadline(now.Add(i.timeout))
+func (d *deadline) extend() {
+	if now := time.Now(); now.Sub(d.moved) > d.timeout/8 {
+		d.moved = now
+		_ = d.set(now.Add(d.timeout)) // fails only on a stream that is already dead
 	}
 }
