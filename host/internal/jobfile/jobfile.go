@@ -1,0 +1,208 @@
+// Package jobfile reads and checks the description of a job.
+package jobfile
+
+import (
+	"cmp"
+	"fmt"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/hypha-host/hypha/host/internal/tomlfile"
+	"github.com/hypha-host/hypha/sdk"
+	"github.com/hypha-host/hypha/sdk/diloco"
+)
+
+// The kinds of job.
+const (
+	KindTrain = "train"
+	KindRun   = "run"
+	KindServe = "serve"
+)
+
+// A Job is a job file, with its defaults filled in.
+type Job struct {
+	Name     string   `toml:"name" json:"name"`
+	Kind     string   `toml:"kind" json:"kind"`
+	Files    []string `toml:"files" json:"files,omitempty"`
+	Workers  Workers  `toml:"workers" json:"workers"`
+	Executor Settings `toml:"executor" json:"executor,omitempty"`
+	Data     Data     `toml:"data" json:"data"`
+	Train    Train    `toml:"train" json:"train"`
+	Serve    Serve    `toml:"serve" json:"serve"`
+	Metrics  Metrics  `toml:"metrics" json:"metrics"`
+
+	// Dir is the folder that paths are relative to.
+	Dir string `toml:"-" json:"dir"`
+}
+
+// Workers says what to lease.
+type Workers struct {
+	Executor  string        `toml:"executor" json:"executor"`
+	Count     int           `toml:"count" json:"count"`
+	Min       int           `toml:"min" json:"min"`
+	CPU       float64       `toml:"cpu" json:"cpu"`
+	Memory    tomlfile.Size `toml:"memory" json:"memory"`
+	GPU       int           `toml:"gpu" json:"gpu"`
+	GPUMemory tomlfile.Size `toml:"gpu_memory" json:"gpu_memory"`
+	Bid       float64       `toml:"bid" json:"bid"`
+	MaxPrice  *float64      `toml:"max_price" json:"max_price,omitempty"`
+	Strategy  string        `toml:"strategy" json:"strategy"`
+	Retries   int           `toml:"retries" json:"retries"`
+}
+
+// Data says what to work through.
+type Data struct {
+	Dataset   string `toml:"dataset" json:"dataset,omitempty"`
+	Digest    string `toml:"digest" json:"digest,omitempty"`
+	Split     string `toml:"split" json:"split"`
+	BatchSize int64  `toml:"batch_size" json:"batch_size"`
+	Epochs    int    `toml:"epochs" json:"epochs"`
+	Seed      uint32 `toml:"seed" json:"seed"`
+}
+
+// Train says how trainers work together.
+type Train struct {
+	SamplesPerRound  int64             `toml:"samples_per_round" json:"samples_per_round"`
+	OuterRate        float64           `toml:"outer_rate" json:"outer_rate"`
+	OuterMomentum    float64           `toml:"outer_momentum" json:"outer_momentum"`
+	Codec            string            `toml:"codec" json:"codec"`
+	Aggregation      string            `toml:"aggregation" json:"aggregation"`
+	Trim             float64           `toml:"trim" json:"trim"`
+	ClipNorm         float64           `toml:"clip_norm" json:"clip_norm"`
+	Fragments        int               `toml:"fragments" json:"fragments"`
+	Overlap          int               `toml:"overlap" json:"overlap"`
+	Aggregators      int               `toml:"aggregators" json:"aggregators"`
+	AggregatorMemory tomlfile.Size     `toml:"aggregator_memory" json:"aggregator_memory"`
+	Quorum           float64           `toml:"quorum" json:"quorum"`
+	Grace            tomlfile.Duration `toml:"grace" json:"grace"`
+	Stall            tomlfile.Duration `toml:"stall" json:"stall"`
+	EvaluateEvery    int               `toml:"evaluate_every" json:"evaluate_every"`
+	CheckpointEvery  tomlfile.Duration `toml:"checkpoint_every" json:"checkpoint_every"`
+}
+
+// Serve says how replicas are reached.
+type Serve struct {
+	Port      int    `toml:"port" json:"port"`
+	ReadyPath string `toml:"ready_path" json:"ready_path,omitempty"`
+}
+
+// Metrics says who else hears of a job's metrics.
+type Metrics struct {
+	AimURL string `toml:"aim_url" json:"aim_url,omitempty"`
+}
+
+// Load reads the job file at path. If local is above 0, the job is fitted to a
+// private network of that many workers.
+func Load(path string, local int) (Job, error) {
+	job := defaults()
+	set, err := tomlfile.Read(path, &job)
+	if err != nil {
+		return Job{}, err
+	}
+	return job.complete(path, set, local)
+}
+
+// Parse is Load for the text of a file.
+func Parse(path string, text []byte, local int) (Job, error) {
+	job := defaults()
+	set, err := tomlfile.Decode(path, text, &job)
+	if err != nil {
+		return Job{}, err
+	}
+	return job.complete(path, set, local)
+}
+
+func defaults() Job {
+	return Job{
+		Workers: Workers{CPU: 1, Memory: tomlfile.Size{Bytes: 512 << 20}, Strategy: "cheapest", Retries: 2},
+		Data:    Data{Split: "train", BatchSize: 64, Epochs: 1},
+		Train: Train{
+			Codec: "none", Aggregation: "mean", Trim: 0.2, Fragments: 1, Aggregators: 1, Quorum: 0.5,
+			Grace:           tomlfile.Duration{Duration: 2 * time.Second},
+			Stall:           tomlfile.Duration{Duration: 30 * time.Minute},
+			CheckpointEvery: tomlfile.Duration{Duration: 2 * time.Second},
+		},
+	}
+}
+
+// complete fills in the defaults that depend on other keys.
+func (j Job) complete(path string, set map[string]any, local int) (Job, error) {
+	unset := func(table, key string) bool {
+		keys, _ := set[table].(map[string]any)
+		for name := range keys {
+			if strings.EqualFold(name, key) {
+				return false
+			}
+		}
+		return true
+	}
+	var err error
+	if j.Dir, err = filepath.Abs(filepath.Dir(path)); err != nil {
+		return Job{}, err
+	}
+	j.Name = cmp.Or(j.Name, strings.TrimSuffix(filepath.Base(path), filepath.Ext(path)))
+
+	w, t := &j.Workers, &j.Train
+	if unset("workers", "count") {
+		w.Count = max(local, w.Min, 1)
+	}
+	if unset("train", "samples_per_round") {
+		t.SamplesPerRound = 50 * j.Data.BatchSize * int64(w.Count)
+	}
+	if unset("workers", "min") {
+		w.Min = w.Count
+	}
+	rate, momentum, _ := diloco.OuterDefaults(t.Codec)
+	if unset("train", "outer_rate") {
+		t.OuterRate = rate
+	}
+	if unset("train", "outer_momentum") {
+		t.OuterMomentum = momentum
+	}
+	if unset("train", "overlap") {
+		t.Overlap = min(1, t.Fragments-1)
+	}
+	if unset("train", "aggregator_memory") {
+		t.AggregatorMemory = w.Memory
+	}
+	if err := j.Check(); err != nil {
+		return Job{}, fmt.Errorf("%s: %w", path, err)
+	}
+	if local > 0 {
+		if w.Min > local && !unset("workers", "min") {
+			return Job{}, fmt.Errorf("%s: workers.min is %d, so --local %d is too few; raise one or lower the other", path, w.Min, local)
+		}
+		w.Count, w.Min = min(w.Count, local), min(w.Min, local)
+	}
+	return j, nil
+}
+
+// Role returns what the job's workers do, aggregators apart.
+func (j Job) Role() sdk.Role {
+	switch j.Kind {
+	case KindTrain:
+		return sdk.RoleTrainer
+	case KindServe:
+		return sdk.RoleReplica
+	}
+	return sdk.RoleTask
+}
+
+// Resources returns what the job asks of a worker in that role.
+func (j Job) Resources(role sdk.Role) sdk.Resources {
+	w := j.Workers
+	if role == sdk.RoleAggregator {
+		return sdk.Resources{CPU: min(0.1, w.CPU), Memory: j.Train.AggregatorMemory.Bytes}
+	}
+	return sdk.Resources{CPU: w.CPU, Memory: w.Memory.Bytes, GPU: w.GPU, GPUMemory: w.GPUMemory.Bytes}
+}
+
+// Path resolves a path that the job file gives.
+func (j Job) Path(written string) string {
+	written = strings.ReplaceAll(written, `\`, "/")
+	if filepath.IsAbs(written) {
+		return written
+	}
+	return filepath.Join(j.Dir, written)
+}
