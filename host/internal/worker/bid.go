@@ -1,0 +1,101 @@
+package worker
+
+import (
+	"crypto/rand"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/internal/auction"
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+const maxGathered = 256
+
+// Consider queues a gossiped request. If the queue is full the request is
+// dropped, and its scheduler asks again.
+func (w *Worker) Consider(r auction.Request) {
+	if r.Invites(w.Network.ID().String()) {
+		select {
+		case w.requests <- r:
+		default:
+		}
+	}
+}
+
+// bid gathers competing requests for a moment, and then answers them together.
+func (w *Worker) bid() {
+	for {
+		var gathered []auction.Request
+		var closing <-chan time.Time
+	gather:
+		for len(gathered) < maxGathered {
+			select {
+			case r := <-w.requests:
+				if gathered = append(gathered, r); closing == nil {
+					closing = time.After(auction.Gather)
+				}
+			case <-closing:
+				break gather
+			case <-w.ctx.Done():
+				return
+			}
+		}
+		for i, reply := range w.answer(gathered) {
+			if to, err := peer.Decode(gathered[i].Scheduler); err == nil && len(reply.Offers)+len(reply.Refusals) > 0 {
+				w.Network.Remember(to, gathered[i].Addrs)
+				control.Reply.Notify(w.Calls, to, reply)
+			}
+		}
+	}
+}
+
+func (w *Worker) answer(requests []auction.Request) []auction.Reply {
+	executors := w.Plugins.Executors()
+	w.mu.Lock()
+	w.table.SetDevices(w.devices(executors))
+	for _, r := range requests {
+		w.stop(w.table.Supersede(r.Holder(), r.Job), "its scheduler has restarted")
+	}
+	desk := auction.OpenDesk(w.table, requests, func(p auction.Part) string {
+		if w.draining {
+			return "is shutting down"
+		}
+		return w.Grants.refusal(p, executors)
+	})
+	machine := sdk.Worker{Total: w.table.Total(), Free: w.table.Free(), Price: w.Price, Now: w.Now()}
+	w.mu.Unlock()
+
+	var decisions []sdk.Decision
+	var err error
+	if len(desk.Questions) > 0 {
+		// Renewals go on meanwhile: the arbiter may take its whole deadline.
+		if decisions, err = w.Plugins.Rank(w.ctx, machine, desk.Questions); err != nil && w.ctx.Err() == nil {
+			w.Logger.Warn("making no offers", "error", err)
+		}
+	}
+
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	defer wake(w.rearm)
+	return desk.Answer(decisions, err, func() lease.ID { return lease.ID(strings.ToLower(rand.Text()[:10])) }, time.Now())
+}
+
+// devices returns this worker's share of what its executors have found.
+func (w *Worker) devices(executors map[string]sdk.Capabilities) (mine []sdk.Device) {
+	var all []sdk.Device
+	for _, c := range executors {
+		all = append(all, c.Devices...)
+	}
+	slices.SortFunc(all, func(a, b sdk.Device) int { return strings.Compare(a.ID, b.ID) })
+	for i, d := range slices.CompactFunc(all, func(a, b sdk.Device) bool { return a.ID == b.ID }) {
+		if i%max(w.Seats, 1) == w.Seat {
+			mine = append(mine, d)
+		}
+	}
+	return mine
+}

@@ -1,0 +1,151 @@
+package worker
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/hypha-host/hypha/host/internal/auction"
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+// Grants is what a worker's operator lets jobs do.
+type Grants struct {
+	Commands bool // may a job bring its own command or script?
+	Hosts    []string
+	Env      []string // names of variables to pass on
+	Paths    []string
+	Disk     int64
+	Named    map[string]Named
+
+	// Own says that jobs are the operator's own. They get its whole environment
+	// and files, and no limits.
+	Own bool
+}
+
+// Named is a fixed program that jobs may ask for by name.
+type Named struct {
+	Plugin  string
+	Command []string
+	Env     map[string]string
+}
+
+// Executors returns the names that jobs may ask for.
+func (g Grants) Executors(plugins map[string]sdk.Capabilities) []string {
+	names := slices.AppendSeq(slices.Collect(maps.Keys(plugins)), maps.Keys(g.Named))
+	slices.Sort(names)
+	return slices.DeleteFunc(slices.Compact(names), func(name string) bool {
+		return g.refusal(auction.Part{Executor: name}, plugins) != ""
+	})
+}
+
+// refusal completes "the worker ...", or is empty if the worker may run p.
+func (g Grants) refusal(p auction.Part, plugins map[string]sdk.Capabilities) string {
+	name := p.Executor
+	named, fixed := g.Named[name]
+	if fixed {
+		name = named.Plugin
+	}
+	switch can, ok := plugins[name]; {
+	case !ok:
+		return fmt.Sprintf("lacks the executor %q", p.Executor)
+	case can.Commands && !fixed && !g.Commands:
+		return "does not run jobs' own commands (allow_commands is off)"
+	case p.Resources.GPU > 0 && len(can.Devices) == 0:
+		return fmt.Sprintf("has no GPU for the executor %q", p.Executor)
+	}
+	return ""
+}
+
+// A launch is how a task is to be started.
+type launch struct {
+	plugin   string
+	settings json.RawMessage
+	env      []string
+	secrets  *strings.Replacer
+}
+
+func (g Grants) launch(executor string, spec control.Task) (launch, error) {
+	l := launch{plugin: executor, settings: spec.Settings}
+	if g.Own {
+		l.env = os.Environ()
+	}
+	for _, name := range g.Env {
+		if value, ok := os.LookupEnv(name); ok {
+			l.env = append(l.env, name+"="+value)
+		}
+	}
+	if g.Commands {
+		l.env = append(l.env, "HYPHA_ALLOW_COMMANDS=1")
+	}
+	settings := map[string]json.RawMessage{}
+	if len(spec.Settings) > 0 && string(spec.Settings) != "null" {
+		if err := json.Unmarshal(spec.Settings, &settings); err != nil {
+			return l, fmt.Errorf("the job's [executor] table: %w", err)
+		}
+	}
+	l.secrets = redactor(settings, l.env)
+
+	named, fixed := g.Named[executor]
+	if !fixed {
+		return l, nil
+	}
+	// The job must not choose the program, nor slip code into it by way of the
+	// environment or of files that an interpreter loads unasked.
+	for key := range settings {
+		if lower := strings.ToLower(key); lower == "command" || lower == "env" && !g.Commands {
+			return l, fmt.Errorf("the executor %q is a fixed program on this worker; remove executor.%s", executor, key)
+		}
+	}
+	if !g.Commands {
+		for _, f := range spec.Files {
+			if strings.Contains("/"+f.Path, "/.") {
+				return l, fmt.Errorf("the executor %q takes no hidden files on this worker; remove %q from files", executor, f.Path)
+			}
+		}
+		l.env = append(l.env, "PYTHONSAFEPATH=1")
+	}
+	for name, value := range named.Env {
+		l.env = append(l.env, name+"="+value)
+	}
+	settings["command"], _ = json.Marshal(named.Command)
+	l.plugin = named.Plugin
+	l.settings, _ = json.Marshal(settings)
+	return l, nil
+}
+
+var secretName = regexp.MustCompile(`(?i)(^|[_-])(token|secret|password|api_?key)$`)
+
+// redactor hides the values of settings and variables with names such as
+// "token" and "HF_TOKEN" in whatever a task prints.
+func redactor(settings map[string]json.RawMessage, env []string) *strings.Replacer {
+	var pairs []string
+	hide := func(name, value string) {
+		if secretName.MatchString(name) && len(value) >= 6 {
+			pairs = append(pairs, value, "[hidden]")
+		}
+	}
+	var walk func(map[string]json.RawMessage)
+	walk = func(table map[string]json.RawMessage) {
+		for name, raw := range table {
+			var text string
+			var inner map[string]json.RawMessage
+			if json.Unmarshal(raw, &text) == nil {
+				hide(name, text)
+			} else if json.Unmarshal(raw, &inner) == nil {
+				walk(inner)
+			}
+		}
+	}
+	walk(settings)
+	for _, entry := range env {
+		name, value, _ := strings.Cut(entry, "=")
+		hide(name, value)
+	}
+	return strings.NewReplacer(pairs...)
+}

@@ -1,0 +1,181 @@
+package worker
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/dht"
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/sdk"
+	api "github.com/hypha-host/hypha/sdk/bridge"
+)
+
+// This file makes a task the bridge.Job of its own bridge.
+
+const maxMetrics = 256
+
+func (t *task) setOrder(o control.Numbered) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if o.Number > t.order.Number {
+		t.order = o
+		close(t.ordered)
+		t.ordered = make(chan struct{})
+	}
+}
+
+func (t *task) Order(ctx context.Context, after uint64) (uint64, json.RawMessage, error) {
+	if role := t.lease.Terms[0].Role; role != sdk.RoleTrainer && role != sdk.RoleAggregator {
+		return 0, nil, &api.Error{Code: "bad_request", Detail: `this job has no rounds; set kind = "train" in the job file`}
+	}
+	for {
+		t.mu.Lock()
+		order, next := t.order, t.ordered
+		t.mu.Unlock()
+		if order.Number > after {
+			return order.Number, order.Order, nil
+		}
+		select {
+		case <-next:
+		case <-ctx.Done():
+			return 0, nil, ctx.Err()
+		}
+	}
+}
+
+func (t *task) Report(report json.RawMessage) {
+	t.update(func(s *control.Status) { s.Report = report })
+}
+
+func (t *task) Metrics(values map[string]float64) {
+	t.update(func(s *control.Status) {
+		if len(s.Metrics) < maxMetrics {
+			// Snapshots share the map, so it is replaced rather than changed.
+			merged := map[string]float64{}
+			maps.Copy(merged, s.Metrics)
+			maps.Copy(merged, values)
+			values = merged
+		}
+		s.Metrics = values
+	})
+}
+
+func (t *task) Assigned() (blobs []api.Blob) {
+	if t.spec.Input != nil {
+		return []api.Blob{t.spec.Input.Blob}
+	}
+	t.mu.Lock()
+	text := t.order.Order
+	t.mu.Unlock()
+	var order api.Order
+	if json.Unmarshal(text, &order) != nil || order.Trainer == nil {
+		return nil
+	}
+	for _, turn := range order.Trainer.Turns {
+		for _, r := range turn.Ranges {
+			if !slices.ContainsFunc(blobs, func(b api.Blob) bool { return b.Digest == r.Blob.Digest }) {
+				blobs = append(blobs, r.Blob)
+			}
+		}
+	}
+	return blobs
+}
+
+// FetchBlob shows the job's key, or the digest of its dataset, so that a task
+// gets no other job's files whatever it asks for.
+func (t *task) FetchBlob(ctx context.Context, b api.Blob, into *os.File) error {
+	scope := t.spec.Key
+	if b.Dataset {
+		scope = t.spec.DatasetDigest
+		// Start at different replicas, so that they share the load.
+		if n := len(b.Peers); n > 1 && b.Digest != "" {
+			first := (int(b.Digest[0]) + int(t.lease.ID[0])) % n
+			b.Peers = slices.Concat(b.Peers[first:], b.Peers[:first])
+		}
+	}
+	return t.w.Transfer.Fetch(ctx, transfer.Request{Scope: scope, Digest: b.Digest, Size: b.Size, Peers: control.PeerIDs(b.Peers)}, into)
+}
+
+func (t *task) Peers(ctx context.Context) ([]api.Peer, error) {
+	return control.Peers.Call(ctx, t.w.Calls, t.scheduler, t.ref)
+}
+
+// Deliver gives a peer's task a moment to start, since all of a job's tasks
+// are told to at once.
+func (t *task) Deliver(ctx context.Context, to, name string, b api.Blob) error {
+	id, err := peer.Decode(to)
+	if err != nil {
+		return err
+	}
+	for start := time.Now(); ; sleep(ctx, 100*time.Millisecond) {
+		_, err = control.Deliver.Call(ctx, t.w.Calls, id, control.Delivery{Key: t.spec.Key, File: control.File{Path: name, Blob: b}})
+		if err == nil || err.Error() != errNoTask.Error() || time.Since(start) > 5*time.Second {
+			return err
+		}
+	}
+}
+
+var errNoTask = errors.New("it runs no task of this job")
+
+// deliver takes a file from a peer. Knowing the job's key is not enough, since
+// a worker that has left the job still does.
+func (w *Worker) deliver(ctx context.Context, from peer.ID, d control.Delivery) (control.None, error) {
+	tasks := w.tasksOf(d.Key)
+	if len(tasks) > 1 {
+		tasks = slices.DeleteFunc(tasks, func(t *task) bool { return t.lease.Terms[0].Role == sdk.RoleAggregator })
+	}
+	if len(tasks) == 0 {
+		return control.None{}, errNoTask
+	}
+	b := tasks[0].bridge.Load()
+	if b == nil {
+		return control.None{}, errNoTask
+	}
+	peers, err := tasks[0].Peers(ctx)
+	if err != nil {
+		return control.None{}, err
+	}
+	if !slices.ContainsFunc(peers, func(p api.Peer) bool { return p.ID == from.String() }) {
+		return control.None{}, errors.New("only the job's own peers may send to its tasks")
+	}
+	return control.None{}, b.Accept(ctx, from.String(), d.File.Path, d.File.Blob)
+}
+
+// dhtKey cannot collide between jobs: a peer id has no slash, and the job's id
+// is preceded by its length.
+func (t *task) dhtKey(key string) string {
+	return fmt.Sprintf("job/%s/%d:%s/%s", t.lease.Holder.Peer, len(t.lease.Job), t.lease.Job, key)
+}
+
+func (t *task) Put(ctx context.Context, key, subkey string, value any, ttl time.Duration) error {
+	entry := dht.Entry{Key: t.dhtKey(key), Value: value, Expires: t.w.Now().Add(ttl)}
+	if subkey != "" {
+		entry.Subkey = subkey
+	}
+	if err := t.w.DHT.Store(ctx, entry); err != nil {
+		return &api.Error{Code: "forbidden", Detail: err.Error()}
+	}
+	return nil
+}
+
+func (t *task) Get(ctx context.Context, key string, latest bool) (json.Marshaler, error) {
+	var options []dht.GetOption
+	if latest {
+		options = append(options, dht.Latest())
+	}
+	result, err := t.w.DHT.Get(ctx, t.dhtKey(key), options...)
+	if errors.Is(err, dht.ErrNotFound) {
+		return nil, fmt.Errorf("key %q: %w", key, fs.ErrNotExist)
+	}
+	return result, err
+}

@@ -1,0 +1,132 @@
+package worker
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/lease"
+)
+
+const (
+	maxLog     = 64 << 20 // bytes of one task's output that are kept
+	maxLine    = 16 << 10 // longer ones are split
+	maxPending = 1024     // lines; beyond them the task's writes wait
+	maxBatch   = 256 << 10
+	tailLines  = 20
+)
+
+// A log ships a task's output to its scheduler, line by line and in order.
+type log struct {
+	task           *task
+	stdout, stderr *stream
+	secrets        *strings.Replacer
+	pending        chan control.Line
+	shipped        chan struct{}
+
+	mu   sync.Mutex
+	size int
+	tail []string // the end of standard error
+}
+
+func newLog(t *task, secrets *strings.Replacer) *log {
+	l := &log{task: t, secrets: secrets, pending: make(chan control.Line, maxPending), shipped: make(chan struct{})}
+	l.stdout, l.stderr = &stream{log: l}, &stream{log: l, stderr: true}
+	go l.ship()
+	return l
+}
+
+// A stream cuts what is written to it into lines.
+type stream struct {
+	log     *log
+	stderr  bool
+	partial []byte
+}
+
+func (s *stream) Write(p []byte) (int, error) {
+	for piece := range bytes.Lines(p) {
+		s.partial = append(s.partial, piece...)
+		if bytes.HasSuffix(piece, []byte("\n")) || len(s.partial) > maxLine {
+			s.flush()
+		}
+	}
+	return len(p), nil
+}
+
+func (s *stream) flush() {
+	if len(s.partial) > 0 {
+		s.log.add(s.stderr, strings.TrimRight(string(s.partial), "\r\n"))
+		s.partial = s.partial[:0]
+	}
+}
+
+func (l *log) add(stderr bool, text string) {
+	// A progress bar redraws its line; only its last state is worth keeping.
+	text = l.secrets.Replace(text)
+	text = text[strings.LastIndexByte(text, '\r')+1:]
+
+	l.mu.Lock()
+	if stderr && strings.TrimSpace(text) != "" {
+		l.tail = append(l.tail[max(0, len(l.tail)+1-tailLines):], fmt.Sprintf("%.400s", text))
+	}
+	before := l.size
+	l.size += len(text) + 1
+	over := l.size > maxLog
+	l.mu.Unlock()
+	if before > maxLog {
+		return
+	} else if over {
+		stderr, text = true, fmt.Sprintf("the rest of this task's output is dropped: it is over %d MiB", maxLog>>20)
+	}
+	select {
+	case l.pending <- control.Line{Stderr: stderr, Text: text}:
+	case <-l.task.ctx.Done():
+	}
+}
+
+// ending returns the end of standard error, to follow an error's text. The
+// task's process is gone.
+func (l *log) ending() string {
+	l.stderr.flush()
+	if len(l.tail) == 0 {
+		return ""
+	}
+	return "\n  " + strings.Join(l.tail, "\n  ")
+}
+
+// close returns once the scheduler has every line, or the task is stopped.
+func (l *log) close() {
+	l.stdout.flush()
+	l.stderr.flush()
+	close(l.pending)
+	<-l.shipped
+}
+
+func (l *log) ship() {
+	defer close(l.shipped)
+	t := l.task
+	batch := control.Logged{Ref: t.ref, Task: t.spec.ID}
+	for line := range l.pending {
+		batch.Offset, batch.Lines = batch.Offset+len(batch.Lines), []control.Line{line}
+		for size := len(line.Text); size < maxBatch && len(batch.Lines) < maxPending && len(l.pending) > 0; size += len(line.Text) {
+			line = <-l.pending
+			batch.Lines = append(batch.Lines, line)
+		}
+		for t.ctx.Err() == nil {
+			ctx, cancel := context.WithTimeout(t.ctx, lease.Period)
+			_, err := control.Log.Call(ctx, t.w.Calls, t.scheduler, batch)
+			cancel()
+			if err == nil {
+				break
+			}
+			sleep(t.ctx, time.Second/2)
+		}
+		if len(l.pending) < maxPending/2 {
+			sleep(t.ctx, 10*time.Millisecond) // lets lines gather, which bounds the rate of calls
+		}
+	}
+}

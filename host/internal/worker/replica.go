@@ -1,0 +1,94 @@
+package worker
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"net"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	p2p "github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/lease"
+)
+
+func freePort() (int, error) {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return 0, err
+	}
+	return l.Addr().(*net.TCPAddr).Port, l.Close()
+}
+
+func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
+
+// awaitReady marks a replica ready once it listens and, if the job names a
+// path, answers there with success.
+func (t *task) awaitReady(ctx context.Context, port int) {
+	for ; ctx.Err() == nil; sleep(ctx, 50*time.Millisecond) {
+		if answers(ctx, port, t.spec.ReadyPath) {
+			t.update(func(s *control.Status) { s.Phase, t.port = control.Ready, port })
+			return
+		}
+	}
+}
+
+func answers(ctx context.Context, port int, path string) bool {
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	if path == "" {
+		conn, err := new(net.Dialer).DialContext(ctx, "tcp", loopback(port))
+		return err == nil && conn.Close() == nil
+	}
+	// The slash keeps the job's text out of the address, and a bare transport
+	// follows no redirect.
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+loopback(port)+"/"+strings.TrimPrefix(path, "/"), nil)
+	if err != nil {
+		return false
+	}
+	resp, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(req)
+	return err == nil && resp.Body.Close() == nil && resp.StatusCode/100 == 2
+}
+
+// tunnel joins a scheduler's stream to a replica on one of its own leases.
+func (w *Worker) tunnel(stream p2p.Stream) {
+	defer stream.Close()
+	in := bufio.NewReader(stream)
+	_ = stream.SetReadDeadline(time.Now().Add(lease.Period))
+	id, _ := in.ReadSlice('\n') // a broken header names no lease
+	_ = stream.SetReadDeadline(time.Time{})
+
+	var t *task
+	w.mu.Lock()
+	if s := w.slots[lease.ID(strings.TrimSpace(string(id)))]; s != nil && s.scheduler() == stream.Conn().RemotePeer() {
+		t = s.task
+	}
+	w.mu.Unlock()
+	if t == nil || t.snapshot().Phase != control.Ready {
+		return
+	}
+	conn, err := new(net.Dialer).DialContext(t.ctx, "tcp", loopback(t.port))
+	if err != nil {
+		return
+	}
+	defer conn.Close()
+	defer context.AfterFunc(t.ctx, func() { _ = stream.Reset() })()
+	if _, err := stream.Write([]byte{0}); err != nil {
+		return
+	}
+	var upstream sync.WaitGroup
+	defer upstream.Wait()
+	upstream.Go(func() {
+		_, _ = io.Copy(conn, in) // the caller has hung up, one way or another
+		conn.Close()
+	})
+	if _, err := io.Copy(stream, conn); err != nil {
+		_ = stream.Reset() // so that a cut reply does not pass for a whole one
+	}
+	_ = stream.Close()
+}

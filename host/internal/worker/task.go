@@ -1,0 +1,288 @@
+package worker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/internal/bridge"
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/plugin"
+	"github.com/hypha-host/hypha/host/internal/socket"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+const (
+	outputDir  = "outputs"
+	maxOutputs = 4096
+)
+
+// A task lives from the renewal that names it until it is replaced or its lease
+// ends. That is longer than its process, whose files may still be fetched.
+type task struct {
+	w         *Worker
+	spec      control.Task
+	lease     lease.Lease
+	ref       control.Ref
+	scheduler peer.ID
+	dir       string
+
+	ctx     context.Context
+	cancel  context.CancelFunc
+	gone    chan struct{}
+	changed chan struct{}
+	bridge  atomic.Pointer[bridge.Bridge]
+
+	mu      sync.Mutex
+	status  control.Status
+	port    int
+	order   control.Numbered
+	ordered chan struct{} // closed and replaced at each new order
+}
+
+// startTask replaces the task of a slot. The caller holds w.mu.
+func (w *Worker) startTask(s *slot, spec control.Task) *task {
+	t := &task{
+		w: w, spec: spec, lease: s.lease, ref: s.ref(), scheduler: s.scheduler(),
+		dir:  filepath.Join(w.Dir, fmt.Sprintf("%s-%d", s.lease.ID, spec.ID)),
+		gone: make(chan struct{}), changed: make(chan struct{}, 1), ordered: make(chan struct{}),
+		status: control.Status{Task: spec.ID, Number: 1, Phase: control.Starting},
+	}
+	t.ctx, t.cancel = context.WithCancel(w.ctx)
+	before := s.task
+	w.running.Go(func() {
+		defer close(t.gone)
+		if before != nil {
+			before.cancel()
+			<-before.gone
+		}
+		t.live(s)
+	})
+	return t
+}
+
+func (t *task) live(s *slot) {
+	var reporting sync.WaitGroup
+	reporting.Go(func() { t.report(s) })
+	outputs, err := t.run()
+	t.update(func(s *control.Status) {
+		s.Phase, s.Outputs = control.Exited, outputs
+		if err != nil {
+			s.Error, s.Blameless = err.Error(), errors.Is(err, errNoInput)
+		}
+	})
+	reporting.Wait()
+	if b := t.bridge.Swap(nil); b != nil {
+		b.Work.Close()
+	}
+	if err := removeTree(t.dir); err != nil {
+		t.w.Logger.Warn("could not remove a work folder", "error", err)
+	}
+}
+
+// report tells the scheduler of every change, without waiting for a renewal.
+func (t *task) report(s *slot) {
+	for {
+		select {
+		case <-t.changed:
+		case <-t.ctx.Done():
+			return
+		}
+		t.w.mu.Lock()
+		status := t.w.status(s)
+		t.w.mu.Unlock()
+		control.Report.Notify(t.w.Calls, t.scheduler, status)
+		sleep(t.ctx, control.Pause(len(status.Report)))
+	}
+}
+
+func (t *task) update(change func(*control.Status)) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	// What a task says while it is being stopped would read as its own failure.
+	if t.ctx.Err() == nil {
+		change(&t.status)
+		t.status.Number++
+		wake(t.changed)
+	}
+}
+
+func (t *task) snapshot() control.Status {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.status
+}
+
+var errNoInput = errors.New("could not fetch its input")
+
+func (t *task) run() ([]control.File, error) {
+	terms := t.lease.Terms[0]
+	how, err := t.w.Grants.launch(terms.Executor, t.spec)
+	if err != nil {
+		return nil, err
+	}
+	b, err := t.furnish(how.env)
+	if err != nil {
+		return nil, err
+	}
+	given := sdk.Task{
+		ID: filepath.Base(t.dir), Job: t.lease.Job, Name: t.lease.Name, Role: terms.Role,
+		Resources: terms.Resources, Devices: t.lease.Devices, Settings: how.settings,
+		Scheduler: t.lease.Holder.Peer, Dataset: t.spec.Dataset, WorkDir: b.Work.Name(),
+	}
+	log := newLog(t, how.secrets)
+	defer log.close()
+	options := plugin.TaskOptions{
+		Stdout: log.stdout, Stderr: log.stderr, Env: how.env,
+		ReadPaths: t.w.Grants.Paths, Trusted: t.w.Grants.Own,
+	}
+	if t.spec.Input != nil {
+		given.Input = t.spec.Input.Path
+		stdout, err := b.Work.Create(filepath.Join(outputDir, "stdout"))
+		if err != nil {
+			return nil, err
+		}
+		defer stdout.Close()
+		options.Stdout = io.MultiWriter(stdout, log.stdout)
+	}
+	if terms.Role == sdk.RoleReplica {
+		if given.Port, err = freePort(); err != nil {
+			return nil, err
+		}
+	}
+	if err := t.execute(how.plugin, given, options, b); err != nil {
+		return nil, errors.New(how.secrets.Replace(err.Error()) + log.ending())
+	}
+	if terms.Role != sdk.RoleTask {
+		return nil, nil
+	}
+	return collect(b)
+}
+
+// furnish makes the work folder, and puts the job's files in it.
+func (t *task) furnish(env []string) (*bridge.Bridge, error) {
+	work, private := filepath.Join(t.dir, "work"), filepath.Join(t.dir, "bridge")
+	if err := errors.Join(os.MkdirAll(filepath.Join(work, outputDir), 0o700), os.Mkdir(private, 0o700)); err != nil {
+		return nil, err
+	}
+	root, err := os.OpenRoot(work)
+	if err != nil {
+		return nil, err
+	}
+	b := bridge.New(bridge.Config{
+		Job: t, Dataset: t.spec.Dataset, Work: root, Private: private, Disk: t.w.Grants.Disk,
+		Hosts: t.w.Grants.Hosts, Hub: os.Getenv("HF_ENDPOINT"), Token: lookup(env, "HF_TOKEN"),
+	})
+	t.bridge.Store(b)
+	files := t.spec.Files
+	if t.spec.Input != nil {
+		files = append(files[:len(files):len(files)], *t.spec.Input)
+	}
+	room := t.w.Grants.Disk
+	for _, file := range files {
+		if room -= max(file.Blob.Size, 0); t.w.Grants.Disk > 0 && room < 0 {
+			return nil, fmt.Errorf("the job's files are larger than this worker's task_disk, %d bytes", t.w.Grants.Disk)
+		}
+		mode := fs.FileMode(0o644)
+		if file.Executable {
+			mode = 0o755
+		}
+		_, err := b.Create(file.Path, mode, func(f *os.File) error { return t.FetchBlob(t.ctx, file.Blob, f) })
+		if err != nil && file.Blob.Dataset {
+			return nil, fmt.Errorf("%w: %w", errNoInput, err)
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return b, nil
+}
+
+// execute runs the task's process, with its bridge, until the tree is gone.
+func (t *task) execute(executor string, given sdk.Task, options plugin.TaskOptions, b *bridge.Bridge) error {
+	var process plugin.Running
+	started := make(chan struct{})
+	var server *socket.Server
+	if t.w.InProcess {
+		server = socket.ServeInProcess(b)
+		options.Transport = server.Transport()
+	} else {
+		var err error
+		server, err = socket.Serve(filepath.Join(t.dir, "bridge.sock"), b, func(pid int) bool {
+			<-started
+			return process != nil && process.Owns(pid)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	defer server.Close()
+	given.Socket = server.Path
+
+	running, err := t.w.Plugins.StartTask(t.w.Launcher, executor, given, options)
+	if err == nil {
+		process = running
+	}
+	close(started)
+	if err != nil {
+		return err
+	}
+	defer context.AfterFunc(t.ctx, process.Stop)()
+	t.update(func(s *control.Status) { s.Phase = control.Running })
+	if given.Port != 0 {
+		ctx, cancel := context.WithCancel(t.ctx)
+		var probing sync.WaitGroup
+		probing.Go(func() { t.awaitReady(ctx, given.Port) })
+		defer probing.Wait()
+		defer cancel()
+	}
+	return process.Wait()
+}
+
+// collect publishes what a finished task left in its output folder.
+func collect(b *bridge.Bridge) (files []control.File, err error) {
+	err = fs.WalkDir(b.Work.FS(), outputDir, func(path string, d fs.DirEntry, err error) error {
+		if err != nil || d.IsDir() {
+			return err
+		}
+		if len(files) == maxOutputs {
+			return fmt.Errorf("it left more than %d files in %s/; put them in an archive", maxOutputs, outputDir)
+		}
+		blob, err := b.Publish(path)
+		if name := path[len(outputDir)+1:]; name != "stdout" || blob.Size > 0 {
+			files = append(files, control.File{Path: name, Blob: blob})
+		}
+		return err
+	})
+	if errors.Is(err, fs.ErrNotExist) && files == nil {
+		return nil, nil // the task removed the folder
+	}
+	return files, err
+}
+
+func lookup(env []string, name string) (value string) {
+	for _, entry := range env {
+		if len(entry) > len(name) && entry[:len(name)+1] == name+"=" {
+			value = entry[len(name)+1:]
+		}
+	}
+	return value
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	if d > 0 {
+		select {
+		case <-time.After(d):
+		case <-ctx.Done():
+		}
+	}
+}

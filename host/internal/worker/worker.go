@@ -1,0 +1,306 @@
+// Package worker sells a machine: it answers work requests, keeps leases, and
+// runs one task at a time on each. The decisions are made by packages auction
+// and lease; this is the shell that connects them to the network and to
+// processes.
+package worker
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"log/slog"
+	"math"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/dht"
+	"github.com/hypha-host/hypha/host/internal/auction"
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/plugin"
+	"github.com/hypha-host/hypha/host/internal/rpc"
+	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+// Config is what a worker sells, and the parts of the host that it uses.
+type Config struct {
+	Dir    string // for work folders; emptied at the start
+	CPU    float64
+	Memory int64
+	Price  float64
+	Grants Grants
+	// Seat and Seats share one machine's devices among several workers.
+	Seat, Seats int
+	InProcess   bool // tasks are goroutines, and their bridges need no socket
+
+	Network  *network.Network
+	Calls    *rpc.Endpoint
+	Transfer *transfer.Service
+	DHT      *dht.DHT
+	Plugins  *plugin.Set
+	Launcher *launcher.Launcher
+	Now      func() time.Time // the wall clock; leases use the monotonic one
+	Logger   *slog.Logger
+}
+
+// A Worker is a running host's worker role.
+type Worker struct {
+	Config
+	ctx      context.Context
+	cancel   context.CancelFunc
+	running  sync.WaitGroup
+	requests chan auction.Request
+	rearm    chan struct{} // the next expiry may have changed
+
+	mu       sync.Mutex
+	table    *lease.Table
+	slots    map[lease.ID]*slot
+	draining bool
+	vacated  chan struct{} // closed and replaced whenever a slot goes
+}
+
+// A slot is an accepted lease, until its last task has been cleaned up.
+type slot struct {
+	lease lease.Lease
+	task  *task // the newest; it starts once those before it are gone
+	ended bool
+}
+
+func (s *slot) ref() control.Ref {
+	return control.Ref{Job: s.lease.Job, Lease: s.lease.ID, Incarnation: s.lease.Holder.Incarnation}
+}
+
+func (s *slot) scheduler() peer.ID {
+	id, _ := peer.Decode(s.lease.Holder.Peer) // it was a peer.ID
+	return id
+}
+
+// Start opens the worker for business.
+func Start(c Config) (*Worker, error) {
+	if err := errors.Join(removeTree(c.Dir), os.MkdirAll(c.Dir, 0o700)); err != nil {
+		return nil, err
+	}
+	w := &Worker{
+		Config: c, table: lease.NewTable(c.CPU, c.Memory), slots: map[lease.ID]*slot{},
+		requests: make(chan auction.Request, maxGathered), rearm: make(chan struct{}, 1), vacated: make(chan struct{}),
+	}
+	w.ctx, w.cancel = context.WithCancel(context.Background())
+	w.table.SetDevices(w.devices(c.Plugins.Executors()))
+	control.Renew.Handle(c.Calls, w.renew)
+	control.Release.Handle(c.Calls, w.release)
+	control.Order.Handle(c.Calls, w.order)
+	control.Deliver.Handle(c.Calls, w.deliver)
+	c.Network.Handle(control.TunnelProtocol, network.Scheduler, w.tunnel)
+	c.Network.OnRevoke(func(p peer.ID) {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.stop(w.table.Supersede(lease.Holder{Peer: p.String(), Incarnation: math.MaxUint64}, ""), "its scheduler was revoked")
+	})
+	w.running.Go(w.bid)
+	w.running.Go(w.expire)
+	return w, nil
+}
+
+func (w *Worker) renew(_ context.Context, from peer.ID, r control.Renewal) (control.Status, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.ctx.Err() != nil {
+		return control.Status{}, lease.ErrUnknown
+	}
+	l, err := w.table.Renew(r.Lease, holder(from, r.Ref), r.Role, time.Now())
+	if err != nil {
+		return control.Status{}, err
+	}
+	s := w.slots[l.ID]
+	if s == nil {
+		s = &slot{lease: l}
+		w.slots[l.ID] = s
+		w.Logger.Info("leased", "job", l.Name, "role", r.Role, "lease", l.ID, "price", l.Terms[0].Price)
+	}
+	if r.Task != nil && (s.task == nil || r.Task.ID > s.task.spec.ID) {
+		s.task = w.startTask(s, *r.Task)
+	}
+	if r.Order != nil && r.Task != nil && s.task.spec.ID == r.Task.ID {
+		s.task.setOrder(*r.Order)
+	}
+	return w.status(s), nil
+}
+
+func holder(from peer.ID, ref control.Ref) lease.Holder {
+	return lease.Holder{Peer: from.String(), Incarnation: ref.Incarnation}
+}
+
+func (w *Worker) status(s *slot) control.Status {
+	var status control.Status
+	if s.task != nil {
+		status = s.task.snapshot()
+	}
+	status.Ref, status.Draining, status.Gone = s.ref(), w.draining, s.ended
+	return status
+}
+
+func (w *Worker) release(_ context.Context, from peer.ID, ref control.Ref) (control.None, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.stop(w.table.Release(ref.Lease, holder(from, ref)), "released")
+	return control.None{}, nil
+}
+
+func (w *Worker) order(_ context.Context, from peer.ID, o control.Ordered) (control.None, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if s := w.slots[o.Lease]; s != nil && s.lease.Holder == holder(from, o.Ref) && s.task != nil && s.task.spec.ID == o.Task {
+		s.task.setOrder(o.Numbered)
+	}
+	return control.None{}, nil
+}
+
+// stop ends the tasks of leases that are over, and frees each when its
+// processes are gone. The caller holds w.mu.
+func (w *Worker) stop(ids []lease.ID, why string) {
+	for _, id := range ids {
+		s := w.slots[id]
+		s.ended = true
+		w.Logger.Info("lease ended", "job", s.lease.Name, "lease", id, "why", why)
+		task := s.task
+		w.running.Go(func() {
+			if task != nil {
+				task.cancel()
+				<-task.gone
+			}
+			w.mu.Lock()
+			defer w.mu.Unlock()
+			w.table.Freed(id)
+			delete(w.slots, id)
+			close(w.vacated)
+			w.vacated = make(chan struct{})
+		})
+	}
+}
+
+// expire is the one owner of expiry.
+func (w *Worker) expire() {
+	for {
+		w.mu.Lock()
+		w.stop(w.table.Expire(time.Now()), "not renewed")
+		var due <-chan time.Time
+		if next, ok := w.table.NextExpiry(); ok {
+			due = time.After(time.Until(next))
+		}
+		w.mu.Unlock()
+		select {
+		case <-due:
+		case <-w.rearm:
+		case <-w.ctx.Done():
+			return
+		}
+	}
+}
+
+// tasksOf returns the tasks of the job that has that key.
+func (w *Worker) tasksOf(key string) (tasks []*task) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, s := range w.slots {
+		if s.task != nil && key != "" && s.task.spec.Key == key {
+			tasks = append(tasks, s.task)
+		}
+	}
+	return tasks
+}
+
+// Open opens a file that a task has published, for a peer that knows its job's key.
+func (w *Worker) Open(key, digest string) (*os.File, error) {
+	for _, t := range w.tasksOf(key) {
+		if b := t.bridge.Load(); b != nil {
+			if f, err := b.Open(digest); err == nil {
+				return f, nil
+			}
+		}
+	}
+	return nil, fs.ErrNotExist
+}
+
+// Leases returns what the worker has promised.
+func (w *Worker) Leases() []lease.Lease {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.table.Leases()
+}
+
+// Capacity returns what the worker has, and what of that is free.
+func (w *Worker) Capacity() (total, free sdk.Resources) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.table.Total(), w.table.Free()
+}
+
+// Drain stops offering, tells the schedulers, and waits until they have taken
+// the work in hand and released every lease, or until ctx ends.
+func (w *Worker) Drain(ctx context.Context) {
+	w.mu.Lock()
+	w.draining = true
+	for _, s := range w.slots {
+		control.Report.Notify(w.Calls, s.scheduler(), w.status(s))
+	}
+	for len(w.slots) > 0 && ctx.Err() == nil {
+		vacated := w.vacated
+		w.mu.Unlock()
+		select {
+		case <-vacated:
+		case <-ctx.Done():
+		}
+		w.mu.Lock()
+	}
+	w.mu.Unlock()
+}
+
+// Close stops every task, and tells its scheduler so as to save it the wait.
+func (w *Worker) Close() error {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	w.mu.Lock()
+	for _, s := range w.slots {
+		if !s.ended {
+			w.stop(w.table.Release(s.lease.ID, s.lease.Holder), "the host is stopping")
+			status := w.status(s)
+			w.running.Go(func() { _, _ = control.Report.Call(ctx, w.Calls, s.scheduler(), status) })
+		}
+	}
+	w.cancel()
+	w.mu.Unlock()
+	w.running.Wait()
+	return removeTree(w.Dir)
+}
+
+// removeTree also removes folders that a task has made read-only.
+func removeTree(dir string) error {
+	if os.RemoveAll(dir) == nil {
+		return nil
+	}
+	root, err := os.OpenRoot(dir)
+	if err != nil {
+		return err
+	}
+	defer root.Close()
+	_ = fs.WalkDir(root.FS(), ".", func(path string, d fs.DirEntry, _ error) error {
+		if d != nil && d.IsDir() {
+			_ = root.Chmod(path, 0o700) // RemoveAll reports what remains
+		}
+		return nil
+	})
+	return os.RemoveAll(dir)
+}
+
+func wake(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
