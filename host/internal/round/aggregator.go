@@ -102,7 +102,7 @@ func (r *Run) settled() bool { return len(r.turns) == 0 && r.version == r.closed
 
 // excuseAggregators lets draining aggregators go once that loses nothing.
 func (r *Run) excuseAggregators() {
-	if !r.settled() || r.checkpoint.Version < r.version {
+	if !r.Saved() {
 		return
 	}
 	for _, a := range r.aggregators {

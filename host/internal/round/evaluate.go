@@ -69,9 +69,9 @@ func (r *Run) evaluated(t *trainer, result bridge.Evaluated, now time.Time) {
 	r.scoredAt = min(max(result.Version, e.Version), r.version)
 	r.cadence.nextEvaluation = now.Add(3 * now.Sub(e.since))
 
-	var scores means
-	scores.add(result.Metrics, 1)
-	if metrics := scores.take("test_"); len(metrics) > 0 {
+	var scores Means
+	scores.Add(result.Metrics, 1)
+	if metrics := scores.Values("test_"); len(metrics) > 0 {
 		rounds := min(r.scoredAt/r.cfg.Training.Fragments, r.tally.Rounds)
 		if e.Final {
 			rounds = r.tally.Rounds

@@ -107,7 +107,7 @@ type Run struct {
 type attempt struct {
 	ledger *ledger.Ledger
 	tally  Tally
-	means  means // of the current round
+	means  Means // of the current round
 
 	turns   []*turn // open, and numbered from closed on
 	closed  int     // turns whose accepted set is named
@@ -241,6 +241,14 @@ func (r *Run) SetReplicas(peers []string) {
 	}
 }
 
+// Pardon says that the trainers are not to blame for standing still until now,
+// as when there is no data node.
+func (r *Run) Pardon(now time.Time) {
+	for _, t := range r.trainers {
+		t.movedAt = now
+	}
+}
+
 // TickEvery is how often Tick should be called.
 const TickEvery = 50 * time.Millisecond
 
@@ -269,6 +277,7 @@ func (r *Run) advance(now time.Time) {
 	}
 	if r.checkpoint == nil {
 		r.seekSeed()
+		r.excuseAggregators()
 		return
 	}
 	r.openTurns(now)

@@ -59,12 +59,13 @@ type Span struct {
 	Arrived time.Time `json:"arrived"`
 }
 
-// means are averages weighted by samples.
-type means map[string]struct{ sum, weight float64 }
+// Means are averages of metrics, weighted by samples.
+type Means map[string]struct{ sum, weight float64 }
 
-func (m *means) add(values map[string]float64, weight float64) {
+// Add counts values with that weight. It drops names past the limits.
+func (m *Means) Add(values map[string]float64, weight float64) {
 	if *m == nil {
-		*m = means{}
+		*m = Means{}
 	}
 	for _, name := range slices.Sorted(maps.Keys(values)) {
 		mean, known := (*m)[name]
@@ -76,12 +77,12 @@ func (m *means) add(values map[string]float64, weight float64) {
 	}
 }
 
-func (m *means) take(prefix string) map[string]float64 {
-	out := make(map[string]float64, len(*m))
-	for name, mean := range *m {
+// Values returns the averages, with prefix before each name.
+func (m Means) Values(prefix string) map[string]float64 {
+	out := make(map[string]float64, len(m))
+	for name, mean := range m {
 		out[prefix+name] = mean.sum / mean.weight
 	}
-	*m = nil
 	return out
 }
 
@@ -94,7 +95,7 @@ func (r *Run) record(p *part) {
 	}
 	t.idle = 0
 	r.tally.Rounds = round
-	r.means.add(p.sent.Metrics, float64(p.quota))
+	r.means.Add(p.sent.Metrics, float64(p.quota))
 	if len(p.sent.Metrics) <= maxMetrics {
 		r.effects.Measured = append(r.effects.Measured, Measurement{t.worker, round, p.sent.Metrics})
 	}
@@ -106,7 +107,8 @@ func (r *Run) record(p *part) {
 
 func (r *Run) endRound(now time.Time) {
 	if r.means != nil {
-		r.plot(Point{Round: r.tally.Rounds, Samples: r.ledger.Used(), Time: now, Metrics: r.means.take("")})
+		r.plot(Point{Round: r.tally.Rounds, Samples: r.ledger.Used(), Time: now, Metrics: r.means.Values("")})
+		r.means = nil
 	}
 }
 
@@ -146,6 +148,14 @@ func (r *Run) Progress() Progress {
 		p.Left = seconds(r.closedAt.Sub(r.began).Seconds() * float64(p.Total-p.Used) / float64(done))
 	}
 	return p
+}
+
+// Used returns the samples that are counted in the model.
+func (r *Run) Used() int64 { return r.ledger.Used() }
+
+// Saved reports whether the run is at rest, with nothing to lose.
+func (r *Run) Saved() bool {
+	return r.settled() && (r.checkpoint == nil || r.checkpoint.Version == r.version)
 }
 
 // Timeline returns the latest spans.

@@ -1,0 +1,138 @@
+package scheduler
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+const (
+	maxJobLog  = 512 << 20
+	maxLogPage = 1 << 20
+)
+
+// The streams of a job's log.
+const (
+	Stdout = "stdout"
+	Stderr = "stderr"
+	Event  = "event" // from the scheduler
+)
+
+// An Entry is one line of a job's log.
+type Entry struct {
+	Time   time.Time `json:"time"`
+	Stream string    `json:"stream"`
+	PeerID string    `json:"peer_id,omitempty"`
+	Role   sdk.Role  `json:"role,omitempty"`
+	Text   string    `json:"text"`
+}
+
+// A Page is a part of a job's log, and the offset of the next.
+type Page struct {
+	Entries []Entry `json:"entries"`
+	Next    int64   `json:"next"`
+}
+
+// A jobLog is a file of entries, one to a line. A job outlives a failure to
+// write it.
+type jobLog struct {
+	path   string
+	now    func() time.Time
+	logger *slog.Logger
+
+	mu   sync.Mutex
+	file *os.File
+	size int64
+}
+
+func (l *jobLog) note(format string, args ...any) {
+	text := fmt.Sprintf(format, args...)
+	l.logger.Info(text)
+	l.append(Entry{Time: l.now(), Stream: Event, Text: text})
+}
+
+func (l *jobLog) output(m *member, lines []control.Line) {
+	entries := make([]Entry, len(lines))
+	for i, line := range lines {
+		entries[i] = Entry{l.now(), Stdout, m.peer, m.Role, line.Text}
+		if line.Stderr {
+			entries[i].Stream = Stderr
+		}
+	}
+	l.append(entries...)
+}
+
+func (l *jobLog) append(entries ...Entry) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var text bytes.Buffer
+	if l.file == nil {
+		f, err := os.OpenFile(l.path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+		if err != nil {
+			return
+		}
+		l.file = f
+		l.size, _ = f.Seek(0, io.SeekEnd)
+		text.WriteByte('\n') // ends a line that a crash has torn
+	}
+	if l.size > maxJobLog {
+		return
+	}
+	encoder := json.NewEncoder(&text)
+	for _, e := range entries {
+		_ = encoder.Encode(e)
+	}
+	if l.size += int64(text.Len()); l.size > maxJobLog {
+		_ = encoder.Encode(Entry{Time: l.now(), Stream: Event, Text: fmt.Sprintf("the rest of the log is dropped: it is over %d MiB", maxJobLog>>20)})
+	}
+	_, _ = l.file.Write(text.Bytes())
+}
+
+func (l *jobLog) close() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.file != nil {
+		l.file.Close()
+		l.file = nil
+	}
+}
+
+// Logs returns a job's log from an offset on. It is empty at the end.
+func (s *Scheduler) Logs(id string, offset int64) (Page, error) {
+	page := Page{Entries: []Entry{}, Next: offset}
+	j, err := s.find(id)
+	if err != nil {
+		return page, err
+	}
+	f, err := os.Open(j.log.path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return page, nil
+	} else if err != nil {
+		return page, err
+	}
+	defer f.Close()
+	lines := bufio.NewReader(io.NewSectionReader(f, max(offset, 0), 1<<62))
+	for page.Next-offset < maxLogPage {
+		line, err := lines.ReadBytes('\n')
+		if err != nil {
+			break // at the end, or at a line that is still being written
+		}
+		page.Next += int64(len(line))
+		var e Entry
+		if json.Unmarshal(line, &e) == nil {
+			page.Entries = append(page.Entries, e)
+		}
+	}
+	return page, nil
+}

@@ -1,0 +1,157 @@
+package scheduler
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/plugin"
+)
+
+const maxFiles = 4096
+
+// A Submission is a job that a user on this machine hands in.
+type Submission struct {
+	Job jobfile.Job `json:"job"`
+	Out string      `json:"out,omitempty"` // absolute; by default a folder in the host's state
+	// Continue resumes an unfinished job with the same description, files and
+	// data instead, if there is one.
+	Continue bool `json:"continue,omitempty"`
+}
+
+// Submit copies a job's files, so that later edits do not reach it, and starts it.
+func (s *Scheduler) Submit(sub Submission) (View, error) {
+	if err := errors.Join(sub.Job.Check(), s.checkStrategy(sub.Job.Workers.Strategy)); err != nil {
+		return View{}, err
+	}
+	id := make([]byte, 5)
+	rand.Read(id)
+	j := s.newJob(record{ID: hex.EncodeToString(id), Key: rand.Text(), Spec: sub.Job, Out: sub.Out, Created: s.Catalog.Now()})
+	fresh := j.dir
+	err := errors.Join(os.MkdirAll(string(j.shelf), 0o700), os.MkdirAll(j.out(), 0o777))
+	if err == nil {
+		err = j.copyFiles()
+	}
+	if rec, ok := s.unfinished(j); err == nil && sub.Continue && ok {
+		rec.Spec, rec.Out = j.Spec, j.Out
+		j, err = s.newJob(rec), os.RemoveAll(fresh)
+		j.log.note("continuing the interrupted run")
+	}
+	if err == nil {
+		err = s.launch(j, func() error { return nil })
+	}
+	if err != nil {
+		return View{}, errors.Join(err, os.RemoveAll(fresh))
+	}
+	return j.view(), nil
+}
+
+func (s *Scheduler) checkStrategy(name string) error {
+	var known []string
+	for _, p := range s.Plugins.List() {
+		if p.Kind == plugin.Strategy {
+			known = append(known, p.Name)
+		}
+	}
+	if !slices.Contains(known, name) {
+		return fmt.Errorf("workers.strategy is %q, and this host has only %s; add the plugin, or choose one of those", name, strings.Join(known, ", "))
+	}
+	return nil
+}
+
+// unfinished returns the latest job that j would repeat. Who does the work may
+// differ, and so may the folder that the job file is in.
+func (s *Scheduler) unfinished(j *job) (record, bool) {
+	essence := func(r record) string {
+		spec := r.Spec
+		spec.Dir, spec.Workers = "", jobfile.Workers{Executor: spec.Workers.Executor}
+		text, _ := json.Marshal([]any{spec, r.Files})
+		return string(text)
+	}
+	for _, earlier := range slices.Backward(s.all()) {
+		earlier.mu.Lock()
+		rec := earlier.record
+		earlier.mu.Unlock()
+		if (rec.State == Cancelled || rec.State == Failed) && essence(rec) == essence(j.record) {
+			return rec, true
+		}
+	}
+	return record{}, false
+}
+
+// copyFiles keeps each file's path from the job file. One from outside that
+// file's folder goes by its last element.
+func (j *job) copyFiles() error {
+	sources := map[string]string{}
+	for _, written := range j.Spec.Files {
+		source := j.Spec.Path(written)
+		name, err := filepath.Rel(j.Spec.Dir, source)
+		if err != nil || !filepath.IsLocal(name) {
+			name = filepath.Base(source)
+		}
+		info, err := os.Stat(source)
+		if err != nil {
+			return fmt.Errorf("files: %w; paths are relative to the job file", err)
+		}
+		add := func(name, source string) error {
+			if other, taken := sources[name]; taken && other != source {
+				return fmt.Errorf("both %s and %s would be %s in the work folder; rename one", other, source, name)
+			} else if taken {
+				return nil
+			}
+			sources[name] = source
+			return j.copyFile(name, source)
+		}
+		if !info.IsDir() {
+			err = add(name, source)
+		} else {
+			err = fs.WalkDir(os.DirFS(source), ".", func(inner string, d fs.DirEntry, err error) error {
+				switch {
+				case err != nil:
+					return err
+				case d.IsDir() && inner != "." && (d.Name()[0] == '.' || d.Name() == "__pycache__" || filepath.Join(source, inner) == j.Out):
+					return fs.SkipDir
+				case d.IsDir() || d.Name()[0] == '.':
+					return nil // hidden files, such as .env, travel only when they are named
+				}
+				return add(path.Join(name, inner), filepath.Join(source, inner))
+			})
+		}
+		if err != nil {
+			return fmt.Errorf("files: %w", err)
+		}
+	}
+	return nil
+}
+
+func (j *job) copyFile(name, source string) error {
+	if len(j.Files) == maxFiles {
+		return fmt.Errorf("there are more than %d; send an archive instead", maxFiles)
+	}
+	info, err := os.Stat(source)
+	if err != nil {
+		return err
+	}
+	if !info.Mode().IsRegular() {
+		return fmt.Errorf("%s is not a regular file", source)
+	}
+	f, err := os.Open(source)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	blob, err := j.shelf.Copy(f)
+	blob.Peers = []string{j.s.Network.ID().String()}
+	j.Files = append(j.Files, control.File{Path: name, Executable: info.Mode()&0o100 != 0, Blob: blob})
+	return err
+}
