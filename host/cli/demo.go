@@ -1,0 +1,159 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hypha-host/hypha/host/internal/dataset"
+	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/prepare"
+	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+const (
+	demoContext = 8       // bytes that the language model sees
+	demoText    = 500_000 // about how many windows it trains on
+	demoRows    = 60_000  // the fewest rows that the classifier trains on
+	demoRounds  = 40      // and the fewest rounds
+)
+
+func newDemoCommand(stock []sdk.Plugin, files fs.FS) *cobra.Command {
+	var source prepare.Options
+	var workers int
+	var out string
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Train a small model on a private network on this machine",
+		Long: `Train a small model on a private network on this machine. By default it is a
+language model that learns from Hypha's own manual. With --data it learns from
+your text, or is a classifier of your table or images.`,
+		Example: "  hypha demo\n  hypha demo --data flowers.csv --label species",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if workers < 1 || workers > maxLocal {
+				return usagef("--workers must be from 1 to %d", maxLocal)
+			}
+			scratch, err := os.MkdirTemp("", "hypha-demo-")
+			if err != nil {
+				return err
+			}
+			defer os.RemoveAll(scratch)
+			job, err := demoJob(cmd, files, source, scratch, workers)
+			if err != nil {
+				return err
+			}
+			if !cmd.Flags().Changed("http") {
+				_ = cmd.Flags().Set("http", "127.0.0.1:0") // any text will do for a string flag
+			}
+			view, err := runLocally(cmd, stock, job, workers, out)
+			if err := conclude(cmd, view, err); err != nil {
+				return err
+			}
+			showSample(cmd, view)
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&source.Source, "data", "", "a dataset, or any `SRC` that 'hypha data prepare' takes")
+	cmd.Flags().StringVar(&source.Label, "label", "", "the `COLUMN` of a table to predict")
+	cmd.Flags().IntVar(&workers, "workers", 4, "train with `N` workers")
+	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out)")
+	addPluginFlags(cmd)
+	return cmd
+}
+
+// demoJob prepares the data, and fits one of the two built-in jobs to its size.
+func demoJob(cmd *cobra.Command, files fs.FS, source prepare.Options, scratch string, workers int) (jobfile.Job, error) {
+	dir, manifest, err := demoData(cmd, files, source, scratch)
+	if err != nil {
+		return jobfile.Job{}, err
+	}
+	name := "examples/demo/classifier.toml"
+	if manifest.Kind == dataset.KindText {
+		name = "examples/demo/language.toml"
+	}
+	text, err := fs.ReadFile(files, name)
+	if err != nil {
+		return jobfile.Job{}, err
+	}
+	job, err := jobfile.Parse(name, text, 0)
+	if err != nil {
+		return job, err
+	}
+	job.Name, job.Data.Dataset = "demo", dir
+	job.Workers.Count, job.Workers.Min = workers, min(job.Workers.Min, workers)
+
+	rows := max(manifest.Rows(), 1)
+	if manifest.Kind == dataset.KindText {
+		job.Data.Epochs = int(min(max(demoText/rows, 1), int64(job.Data.Epochs)))
+	} else {
+		job.Data.Epochs = max(job.Data.Epochs, int(demoRows/rows))
+	}
+	job.Train.SamplesPerRound = min(job.Train.SamplesPerRound, max(rows*int64(job.Data.Epochs)/demoRounds, job.Data.BatchSize))
+	return job, nil
+}
+
+func demoData(cmd *cobra.Command, files fs.FS, source prepare.Options, scratch string) (string, dataset.Manifest, error) {
+	if source.Source != "" && dataset.IsDataset(source.Source) {
+		d, err := dataset.Open(source.Source)
+		if err != nil {
+			return "", dataset.Manifest{}, err
+		}
+		dir, err := filepath.Abs(source.Source)
+		return dir, d.Manifest, err
+	}
+	if source.Source == "" {
+		source.Source = filepath.Join(scratch, "manual")
+		if err := copyManual(files, source.Source); err != nil {
+			return "", dataset.Manifest{}, err
+		}
+	}
+	source.Out, source.Holdout, source.Context, source.Stride = filepath.Join(scratch, "demo"), 0.1, demoContext, 1
+	if size := treeSize(source.Source); size > demoText {
+		source.Stride = int(size / demoText) // long text is sampled evenly
+	}
+	manifest, err := runPrepare(cmd, source)
+	return source.Out, manifest, err
+}
+
+func copyManual(files fs.FS, dir string) error {
+	return cmp.Or(os.Mkdir(dir, 0o700), fs.WalkDir(files, ".", func(name string, _ fs.DirEntry, err error) error {
+		if err != nil || path.Ext(name) != ".md" {
+			return err
+		}
+		text, err := fs.ReadFile(files, name)
+		return cmp.Or(err, os.WriteFile(filepath.Join(dir, path.Base(name)), text, 0o600))
+	}))
+}
+
+func treeSize(root string) (size int64) {
+	// What cannot be read is reported by the preparation itself.
+	_ = filepath.Walk(root, func(_ string, info fs.FileInfo, err error) error {
+		if err == nil && !info.IsDir() {
+			size += info.Size()
+		}
+		return nil
+	})
+	return size
+}
+
+func showSample(cmd *cobra.Command, view scheduler.View) {
+	baseline, language := view.Metrics["test_baseline_loss"]
+	sample, err := os.ReadFile(filepath.Join(view.Out, "sample.txt"))
+	if !language || err != nil {
+		return
+	}
+	w := cmd.OutOrStdout()
+	if wantsJSON(cmd) {
+		w = cmd.ErrOrStderr()
+	}
+	fmt.Fprintf(w, "\nHeld-out loss is %.2f; letter frequencies alone give %.2f. The model writes:\n\n%s\n",
+		view.Metrics["test_loss"], baseline, cleanLines(strings.TrimSpace(string(sample))))
+}

@@ -1,0 +1,130 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hypha-host/hypha/host/internal/admin"
+	"github.com/hypha-host/hypha/host/internal/scheduler"
+)
+
+const (
+	pollEvery = 100 * time.Millisecond
+	// hostPatience is how long a follower waits for its scheduler to restart.
+	hostPatience = 2 * time.Minute
+)
+
+// A follower shows a job's log and progress as they come.
+type follower struct {
+	cmd    *cobra.Command
+	state  string
+	view   scheduler.View
+	bar    *progress
+	offset int64
+	since  time.Time // earlier entries belong to an earlier spell of the job
+
+	// giveUp, if not 0, fails a job that waits so long for one reason.
+	giveUp time.Duration
+}
+
+func newFollower(cmd *cobra.Command, state string, view scheduler.View) *follower {
+	return &follower{cmd: cmd, state: state, view: view, bar: newProgress(cmd.ErrOrStderr())}
+}
+
+func jobRoute(verb, id string) string { return "/jobs/" + verb + "?id=" + url.QueryEscape(id) }
+
+// poll reads the job and then its log, so that the log of an ended job is whole.
+func (f *follower) poll(ctx context.Context, show func(scheduler.Entry)) error {
+	var view scheduler.View
+	if err := admin.Call(ctx, f.state, http.MethodGet, jobRoute("show", f.view.ID), nil, &view); err != nil {
+		return err
+	}
+	for {
+		var page scheduler.Page
+		route := fmt.Sprintf("%s&offset=%d", jobRoute("logs", view.ID), f.offset)
+		if err := admin.Call(ctx, f.state, http.MethodGet, route, nil, &page); err != nil {
+			return err
+		}
+		if page.Next == f.offset {
+			f.view = view
+			return nil
+		}
+		f.offset = page.Next
+		for _, e := range page.Entries {
+			if !e.Time.Before(f.since) {
+				show(e)
+			}
+		}
+	}
+}
+
+func (f *follower) pause(ctx context.Context) bool {
+	select {
+	case <-time.After(pollEvery):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
+func (f *follower) print(e scheduler.Entry) {
+	switch text := cleanLines(e.Text); {
+	case e.Stream == scheduler.Event:
+		f.say("%s", text)
+	case e.Stream == scheduler.Stdout && !wantsJSON(f.cmd):
+		fmt.Fprintln(f.bar.above(f.cmd.OutOrStdout()), text)
+	default:
+		f.say("[%s] %s", short(e.PeerID), text)
+	}
+}
+
+func (f *follower) say(format string, args ...any) {
+	fmt.Fprintf(f.bar.above(f.cmd.ErrOrStderr()), format+"\n", args...)
+}
+
+// follow returns the job once it has ended. An interrupt cancels it.
+func (f *follower) follow() (scheduler.View, error) {
+	defer f.bar.finish()
+	ctx := context.WithoutCancel(f.cmd.Context())
+	f.say("job %q is %s", f.view.Name, f.view.ID)
+	var missingSince time.Time
+	for changedAt := time.Now(); !f.view.State.Ended(); {
+		interrupted, before := !f.pause(f.cmd.Context()), f.view
+		stuck := f.giveUp > 0 && f.view.Reason != "" && time.Since(changedAt) > f.giveUp
+		if interrupted || stuck {
+			// If it has just ended by itself, the poll shows how.
+			_ = admin.Call(ctx, f.state, http.MethodPost, jobRoute("cancel", f.view.ID), nil, nil)
+		}
+		err := f.poll(ctx, f.print)
+		switch {
+		case err == nil:
+			missingSince = time.Time{}
+		case interrupted || !errors.Is(err, admin.ErrNoHost):
+			return f.view, err
+		case missingSince.IsZero():
+			missingSince = time.Now()
+			f.say("the host has stopped; the job resumes when it starts again")
+		case time.Since(missingSince) > hostPatience:
+			return f.view, err
+		}
+		if stuck && f.view.State == scheduler.Cancelled {
+			f.view.State, f.view.Reason = scheduler.Failed, before.Reason
+		}
+		if f.view.Reason != before.Reason {
+			if changedAt = time.Now(); f.view.Reason != "" && !f.view.State.Ended() {
+				f.say("%s", why(f.view))
+			}
+		}
+		if f.view.URL != before.URL && f.view.URL != "" {
+			f.say("serving at %s", f.view.URL)
+		}
+		done, total, text := headway(f.view)
+		f.bar.update(done, total, text)
+	}
+	return f.view, nil
+}

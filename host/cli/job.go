@@ -1,0 +1,176 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+func newJobCommand(stock []sdk.Plugin) *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "job", Short: "Run and follow jobs",
+		Example: "  hypha job run fashion.toml --local 4\n  hypha job list",
+	}
+	cmd.AddCommand(
+		newRunCommand(stock),
+		newQuery("list", "List a host's jobs", "hypha job list", "/jobs", printJobs),
+		newJobCall("show", "Describe a job", http.MethodGet),
+		newLogsCommand(),
+		newJobCall("cancel", "Stop a job, keeping what it has saved", http.MethodPost),
+		newResumeCommand(),
+	)
+	return cmd
+}
+
+func newRunCommand(stock []sdk.Plugin) *cobra.Command {
+	var workers int
+	var out string
+	var detach bool
+	cmd := &cobra.Command{
+		Use:   "run JOB.toml",
+		Short: "Run a job, and follow it to its end",
+		Long: `Run a job on the host at --state, and follow it to its end. An interrupt cancels
+it, and 'hypha job resume' continues it.
+
+With --local it needs no host: it starts a private network on this machine. After
+an interruption, the same command with the same --out continues the job.`,
+		Example: "  hypha job run fashion.toml --local 4 --out results\n  hypha job run fashion.toml --detach",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			changed := cmd.Flags().Changed
+			switch local := changed("local"); {
+			case local && (workers < 1 || workers > maxLocal):
+				return usagef("--local must be a number of workers, from 1 to %d", maxLocal)
+			case local && detach:
+				return usagef("a --local network ends with this command, so it cannot --detach; start `hypha host` and leave out --local")
+			case !local && (changed("plugins") || changed("http")):
+				return usagef("--plugins and --http go with --local; otherwise give them to `hypha host`")
+			}
+			job, err := jobfile.Load(args[0], workers)
+			if err != nil {
+				return err
+			}
+			var view scheduler.View
+			if workers > 0 {
+				view, err = runLocally(cmd, stock, job, workers, out)
+			} else {
+				view, err = submit(cmd, job, out, detach)
+			}
+			return conclude(cmd, view, err)
+		},
+	}
+	cmd.Flags().IntVar(&workers, "local", 0, "run on a private network of `N` workers on this machine")
+	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out with --local, else in the host's state)")
+	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")
+	addPluginFlags(cmd)
+	return cmd
+}
+
+func submit(cmd *cobra.Command, job jobfile.Job, out string, detach bool) (view scheduler.View, err error) {
+	if out != "" {
+		if out, err = filepath.Abs(out); err != nil {
+			return view, err
+		}
+	}
+	if err := ask(cmd, http.MethodPost, "/jobs", scheduler.Submission{Job: job, Out: out}, &view); err != nil || detach {
+		return view, err
+	}
+	return newFollower(cmd, stateDir(cmd), view).follow()
+}
+
+// conclude reports a job that was started, and fails if the job did.
+func conclude(cmd *cobra.Command, view scheduler.View, err error) error {
+	if err != nil {
+		return err
+	}
+	err = report(cmd, view, func(w io.Writer) {
+		switch {
+		case !view.State.Ended():
+			fmt.Fprintln(w, view.ID)
+		case view.State != scheduler.Succeeded:
+		case view.Training == nil:
+			printJob(cmd.ErrOrStderr(), view) // standard output is the tasks'
+		default:
+			printJob(w, view)
+		}
+	})
+	switch view.State {
+	case scheduler.Failed:
+		return fmt.Errorf("job %q failed: %s", view.Name, view.Reason)
+	case scheduler.Cancelled:
+		return fmt.Errorf("job %q was cancelled", view.Name)
+	}
+	return err
+}
+
+func newJobCall(verb, short, method string) *cobra.Command {
+	return &cobra.Command{
+		Use: verb + " ID", Short: short, Example: "  hypha job " + verb + " 3f9a1c07be", Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			var view scheduler.View
+			if err := ask(cmd, method, jobRoute(verb, args[0]), nil, &view); err != nil {
+				return err
+			}
+			return report(cmd, view, func(w io.Writer) { printJob(w, view) })
+		},
+	}
+}
+
+func newResumeCommand() *cobra.Command {
+	var detach bool
+	cmd := &cobra.Command{
+		Use: "resume ID", Short: "Continue a cancelled or failed job, and follow it to its end",
+		Example: "  hypha job resume 3f9a1c07be", Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			var view scheduler.View
+			since := time.Now()
+			if err := ask(cmd, http.MethodPost, jobRoute("resume", args[0]), nil, &view); err != nil || detach {
+				return conclude(cmd, view, err)
+			}
+			f := newFollower(cmd, stateDir(cmd), view)
+			f.since = since
+			view, err := f.follow()
+			return conclude(cmd, view, err)
+		},
+	}
+	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")
+	return cmd
+}
+
+func newLogsCommand() *cobra.Command {
+	var follow bool
+	cmd := &cobra.Command{
+		Use:   "logs ID",
+		Short: "Print what a job's tasks have written",
+		Long: `Print the standard output of a job's tasks. Their standard error and the
+scheduler's notes go to standard error. --json says who wrote each line, and when.`,
+		Example: "  hypha job logs 3f9a1c07be --follow",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			entries := []scheduler.Entry{}
+			f := newFollower(cmd, stateDir(cmd), scheduler.View{ID: args[0]})
+			show := f.print
+			if wantsJSON(cmd) {
+				show = func(e scheduler.Entry) { entries = append(entries, e) }
+			}
+			for {
+				if err := f.poll(cmd.Context(), show); err != nil {
+					return err
+				}
+				if !follow || f.view.State.Ended() || !f.pause(cmd.Context()) {
+					return report(cmd, entries, func(io.Writer) {})
+				}
+			}
+		},
+	}
+	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "go on until the job ends")
+	return cmd
+}

@@ -1,0 +1,105 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+
+	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/scheduler"
+)
+
+func printJobs(w io.Writer, views []scheduler.View) {
+	var rows [][]string
+	for _, v := range views {
+		_, _, text := headway(v)
+		rows = append(rows, []string{v.ID, v.Name, v.Kind, string(v.State), humanize.Time(v.Created), text})
+	}
+	table(w, []string{"ID", "NAME", "KIND", "STATE", "CREATED", "PROGRESS"}, rows)
+}
+
+// headway says how far a job is, on one line.
+func headway(v scheduler.View) (done, total int64, text string) {
+	switch {
+	case v.Training != nil:
+		parts := []string{fmt.Sprintf("round %d/%d", v.Rounds, v.TotalRounds), humanize.Comma(v.Samples) + " samples"}
+		for _, name := range []string{"loss", "test_loss"} {
+			if value, ok := v.Metrics[name]; ok {
+				parts = append(parts, fmt.Sprintf("%s %.3f", name, value))
+			}
+		}
+		if v.SecondsLeft > 0 {
+			parts = append(parts, (time.Duration(v.SecondsLeft+1)*time.Second).String()+" left")
+		}
+		return v.Samples, v.TotalSamples, strings.Join(parts, "  ")
+	case v.Tasks == nil:
+		return 0, 0, ""
+	case v.Kind == jobfile.KindServe:
+		text = fmt.Sprintf("%d/%d replicas ready", v.Tasks.Done, v.Tasks.Total)
+	default:
+		text = fmt.Sprintf("%d/%d tasks done", v.Tasks.Done, v.Tasks.Total)
+	}
+	return int64(v.Tasks.Done), int64(v.Tasks.Total), text
+}
+
+func printJob(w io.Writer, v scheduler.View) {
+	state := string(v.State)
+	if !v.Ended.IsZero() {
+		state += " after " + v.Ended.Sub(v.Created).Round(100*time.Millisecond).String()
+	}
+	rows := [][]string{{"job", v.Name + " (" + v.ID + ")"}, {"state", state}}
+	add := func(name, value string) {
+		if value != "" {
+			rows = append(rows, []string{name, value})
+		}
+	}
+	if v.Training != nil {
+		add("rounds", fmt.Sprintf("%d of %d", v.Rounds, v.TotalRounds))
+		add("samples", humanize.Comma(v.Samples)+" of "+humanize.Comma(v.TotalSamples))
+		add("updates", humanize.Bytes(uint64(v.UpdateBytes)))
+		add("utilisation", fmt.Sprintf("%.0f%%", 100*v.Utilisation))
+	} else {
+		_, _, text := headway(v)
+		add("progress", text)
+	}
+	for _, name := range slices.Sorted(maps.Keys(v.Metrics)) {
+		add(name, fmt.Sprintf("%.4g", v.Metrics[name]))
+	}
+	add("url", v.URL)
+	if v.Training != nil {
+		add("checkpoint", v.Checkpoint)
+	}
+	add("output", v.Out)
+	table(w, nil, rows)
+
+	if len(v.Workers) > 0 {
+		rows = nil
+		for _, worker := range v.Workers {
+			role := string(worker.Role)
+			if !worker.Active && !v.State.Ended() {
+				role += " (gone)"
+			}
+			rows = append(rows, []string{worker.PeerID, role, fmt.Sprintf("%.2f", worker.Price), humanize.Comma(worker.Samples)})
+		}
+		fmt.Fprintln(w)
+		table(w, []string{"WORKER", "ROLE", "PRICE", "SAMPLES"}, rows)
+	}
+	if v.Reason != "" {
+		fmt.Fprintf(w, "\n%s\n", why(v))
+	}
+}
+
+func why(v scheduler.View) string {
+	verb := "is waiting"
+	if v.State == scheduler.Failed {
+		verb = "failed"
+	} else if v.State.Ended() {
+		verb = "stopped"
+	}
+	return fmt.Sprintf("job %q %s: %s", v.Name, verb, cleanLines(v.Reason))
+}

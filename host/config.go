@@ -1,0 +1,123 @@
+package host
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"runtime"
+	"time"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/shirou/gopsutil/v4/mem"
+
+	"github.com/hypha-host/hypha/host/internal/worker"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+// Config describes a host. Only StateDir is required. Most fields are the flag
+// or config key of the same name, which docs/configuration.md explains.
+type Config struct {
+	StateDir string
+	Roles    []string // default: all that the host may take
+
+	Listen, Peers, Announce []string // multiaddresses
+	Join                    string
+	Open, Client            bool
+	Rendezvous              string
+
+	Datasets string
+	HTTP     string // the address of the dashboard and of /metrics
+
+	// Stock holds the plugins that are linked into the program, which must call
+	// ServeChild with them first.
+	Stock          []sdk.Plugin
+	Plugins        string // a folder
+	PluginSettings map[string]map[string]any
+	Arbiter        string
+
+	CPU    float64 // default: the machine's
+	Memory int64   // likewise
+	Price  float64
+	Grants Grants
+
+	Logger *slog.Logger // default: none
+
+	// InProcess runs Stock as goroutines and opens no local socket, so that a
+	// whole host can run under testing/synctest. Nothing then contains a plugin.
+	InProcess bool
+	// Libp2p replaces the transports and listen addresses.
+	Libp2p []libp2p.Option
+	// ClockOffset is added to the wall clock.
+	ClockOffset time.Duration
+
+	local *seat
+}
+
+// Grants is what a worker lets jobs do. The zero value lets them run only the
+// executors that take no commands.
+type Grants struct {
+	AllowCommands bool
+	FetchHosts    []string
+	TaskEnv       []string
+	TaskPaths     []string
+	TaskDisk      int64 // bytes for each task; 0 for no cap
+	Executors     map[string]Executor
+}
+
+// An Executor is a fixed program that jobs may ask for by name.
+type Executor struct {
+	Plugin  string // default: "process"
+	Command []string
+	Env     map[string]string
+}
+
+func (c *Config) complete() error {
+	switch {
+	case c.StateDir == "":
+		return errors.New("a host needs a state folder")
+	case !(c.CPU >= 0 && c.CPU <= 1e9):
+		return errors.New("cpu must be a number of cores, above 0")
+	case !(c.Price >= 0) || math.IsInf(c.Price, 0):
+		return errors.New("price must be 0 or more")
+	case c.Memory < 0:
+		return errors.New("memory must be above 0")
+	case c.Rendezvous != "" && !c.Open:
+		return errors.New("rendezvous finds peers on a public DHT, so it needs --open")
+	}
+	for name, e := range c.Grants.Executors {
+		if len(e.Command) == 0 {
+			return fmt.Errorf(`executors.%s has no command; give one, such as ["python3", "-m", "trainer"]`, name)
+		}
+	}
+	if c.Logger == nil {
+		c.Logger = slog.New(slog.DiscardHandler)
+	}
+	if c.CPU == 0 {
+		c.CPU = float64(runtime.GOMAXPROCS(0)) // it heeds a container's limit
+	}
+	if c.Memory == 0 {
+		memory, err := mem.VirtualMemory()
+		if err != nil {
+			return fmt.Errorf("cannot tell this machine's memory: %w; set --memory", err)
+		}
+		c.Memory = int64(memory.Total)
+	}
+	return nil
+}
+
+func (c *Config) now() time.Time { return time.Now().Add(c.ClockOffset) }
+
+func (c *Config) grants() worker.Grants {
+	g := worker.Grants{
+		Commands: c.Grants.AllowCommands, Hosts: c.Grants.FetchHosts, Env: c.Grants.TaskEnv,
+		Paths: c.Grants.TaskPaths, Disk: c.Grants.TaskDisk, Named: map[string]worker.Named{}, Own: c.local != nil,
+	}
+	for name, e := range c.Grants.Executors {
+		if e.Plugin == "" {
+			e.Plugin = "process"
+		}
+		g.Named[name] = worker.Named(e)
+	}
+	return g
+}

@@ -1,0 +1,135 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/internal/auction"
+	"github.com/hypha-host/hypha/host/internal/datanode"
+	"github.com/hypha-host/hypha/host/internal/gossip"
+	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/rpc"
+	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/host/internal/worker"
+)
+
+// startRoles starts the scheduler last, so that it stops first and can still
+// release its leases on this very host.
+func (h *Host) startRoles(context.Context) error {
+	if h.cfg.Datasets != "" && !h.plays(network.Data) {
+		return errors.New("--datasets needs the data role; add it to --roles")
+	}
+	if h.cfg.Open {
+		return nil
+	}
+	n := h.api.Network
+	h.calls = rpc.New(n)
+	h.onClose(infallible(h.calls.Close))
+	files := transfer.New(n, h.open)
+	h.onClose(infallible(files.Close))
+
+	if h.plays(network.Data) {
+		if err := h.startData(); err != nil {
+			return err
+		}
+	}
+	if h.plays(network.Worker) {
+		if err := h.startWorker(files); err != nil {
+			return err
+		}
+	}
+	topic, err := gossip.Join(n, h.checkRequest, func(from peer.ID, data []byte) {
+		if r, err := auction.ParseRequest(from.String(), data); err == nil && h.api.Worker != nil {
+			h.api.Worker.Consider(r)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	h.onClose(infallible(topic.Close))
+	if !h.plays(network.Scheduler) {
+		return nil
+	}
+	h.api.Scheduler, err = scheduler.Start(scheduler.Config{
+		Dir: h.path("jobs"), Hold: h.cfg.local != nil,
+		Network: n, Calls: h.calls, Topic: topic, Transfer: files,
+		Catalog: h.api.Catalog, Plugins: h.api.Plugins, Logger: h.cfg.Logger,
+	})
+	if err == nil {
+		h.onClose(h.api.Scheduler.Close)
+	}
+	return err
+}
+
+func (h *Host) startData() (err error) {
+	c := datanode.Config{Root: h.cfg.Datasets, Dir: h.path("manifests"), Catalog: h.api.Catalog, Logger: h.cfg.Logger}
+	if h.cfg.local != nil {
+		c.Extra = h.cfg.local.Datasets
+	}
+	if h.api.Data, err = datanode.Start(c); err == nil {
+		h.onClose(infallible(h.api.Data.Close))
+	}
+	return err
+}
+
+func (h *Host) startWorker(files *transfer.Service) (err error) {
+	c := worker.Config{
+		Dir: h.path("tasks"), CPU: h.cfg.CPU, Memory: h.cfg.Memory, Price: h.cfg.Price,
+		Grants: h.cfg.grants(), InProcess: h.cfg.InProcess,
+		Network: h.api.Network, Calls: h.calls, Transfer: files, DHT: h.api.DHT,
+		Plugins: h.api.Plugins, Now: h.cfg.now, Logger: h.cfg.Logger,
+	}
+	if seat := h.cfg.local; seat != nil {
+		c.Seat, c.Seats = seat.number, seat.Workers
+	}
+	for name, named := range c.Grants.Named {
+		if _, ok := c.Plugins.Executors()[named.Plugin]; !ok {
+			return fmt.Errorf(`executors.%s.plugin is %q, and this host has no such executor; use "process" or "gpu"`, name, named.Plugin)
+		}
+	}
+	if !h.cfg.InProcess {
+		c.Launcher, err = launcher.New(launcher.Config{Hide: []string{h.cfg.StateDir}, Disk: c.Grants.Disk, Logger: c.Logger})
+		if err != nil {
+			return err
+		}
+		h.onClose(c.Launcher.Close)
+	}
+	if h.api.Worker, err = worker.Start(c); err == nil {
+		h.onClose(h.api.Worker.Close)
+	}
+	return err
+}
+
+// open finds a file for a peer. The scope is a job's key or a dataset's digest.
+func (h *Host) open(_ peer.ID, scope, digest string) (*os.File, error) {
+	<-h.started
+	var shelves []func(scope, digest string) (*os.File, error)
+	if h.api.Data != nil {
+		shelves = append(shelves, h.api.Data.Open)
+	}
+	if h.api.Worker != nil {
+		shelves = append(shelves, h.api.Worker.Open)
+	}
+	if h.api.Scheduler != nil {
+		shelves = append(shelves, h.api.Scheduler.Open)
+	}
+	for _, open := range shelves {
+		if f, err := open(scope, digest); err == nil {
+			return f, nil
+		}
+	}
+	return nil, errors.New("it does not hold that file")
+}
+
+func infallible(stop func()) func() error {
+	return func() error {
+		stop()
+		return nil
+	}
+}

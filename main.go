@@ -1,0 +1,31 @@
+// Hypha trains and runs models on machines that you do not control as one cluster.
+package main
+
+import (
+	"embed"
+
+	"github.com/hypha-host/hypha/executors/aggregate"
+	"github.com/hypha-host/hypha/executors/gpu"
+	"github.com/hypha-host/hypha/executors/mlp"
+	"github.com/hypha-host/hypha/executors/process"
+	"github.com/hypha-host/hypha/executors/wasm"
+	"github.com/hypha-host/hypha/host/cli"
+	"github.com/hypha-host/hypha/plugins/cheapest"
+	"github.com/hypha-host/hypha/plugins/norm"
+	"github.com/hypha-host/hypha/plugins/profit"
+	"github.com/hypha-host/hypha/plugins/schema"
+	"github.com/hypha-host/hypha/plugins/value"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+var stock = []sdk.Plugin{
+	cheapest.Plugin, value.Plugin,
+	profit.Plugin,
+	schema.Plugin, norm.Plugin,
+	process.Plugin, gpu.Plugin, wasm.Plugin, aggregate.Plugin, mlp.Plugin,
+}
+
+//go:embed README.md docs/*.md examples/demo/*.toml
+var demo embed.FS
+
+func main() { cli.Main(stock, demo) }
