@@ -1,9 +1,11 @@
 package wasm
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 
@@ -49,7 +51,7 @@ type opener struct {
 }
 
 func (o *opener) Open(path string) (fs.File, error) {
-	file, err := o.root.OpenFile(path, o.flag, o.perm)
+	file, err := o.root.OpenFile(local(path), o.flag, o.perm)
 	if err != nil {
 		return nil, errno(err)
 	}
@@ -68,18 +70,20 @@ func (f *file) Truncate(size int64) wasi.Errno { return errno(f.opener.file.Trun
 func (f *file) Sync() wasi.Errno               { return errno(f.opener.file.Sync()) }
 func (f *file) Datasync() wasi.Errno           { return f.Sync() }
 
-func (f *folder) Stat(path string) (sys.Stat_t, wasi.Errno)  { return stat(f.root.Stat(path)) }
-func (f *folder) Lstat(path string) (sys.Stat_t, wasi.Errno) { return stat(f.root.Lstat(path)) }
-func (f *folder) Rename(from, to string) wasi.Errno          { return errno(f.root.Rename(from, to)) }
-func (f *folder) Unlink(path string) wasi.Errno              { return f.remove(path, false, wasi.EISDIR) }
-func (f *folder) Rmdir(path string) wasi.Errno               { return f.remove(path, true, wasi.ENOTDIR) }
+func (f *folder) Stat(path string) (sys.Stat_t, wasi.Errno)  { return stat(f.root.Stat(local(path))) }
+func (f *folder) Lstat(path string) (sys.Stat_t, wasi.Errno) { return stat(f.root.Lstat(local(path))) }
+func (f *folder) Rename(from, to string) wasi.Errno {
+	return errno(f.root.Rename(local(from), local(to)))
+}
+func (f *folder) Unlink(path string) wasi.Errno { return f.remove(path, false, wasi.EISDIR) }
+func (f *folder) Rmdir(path string) wasi.Errno  { return f.remove(path, true, wasi.ENOTDIR) }
 
 func (f *folder) Mkdir(path string, perm fs.FileMode) wasi.Errno {
-	return errno(f.root.Mkdir(path, perm.Perm()))
+	return errno(f.root.Mkdir(local(path), perm.Perm()))
 }
 
 func (f *folder) Readlink(path string) (string, wasi.Errno) {
-	target, err := f.root.Readlink(path)
+	target, err := f.root.Readlink(local(path))
 	return target, errno(err)
 }
 
@@ -90,15 +94,18 @@ func (f *folder) Utimens(path string, accessed, modified int64) wasi.Errno {
 		}
 		return time.Unix(0, nanos)
 	}
-	return errno(f.root.Chtimes(path, at(accessed), at(modified)))
+	return errno(f.root.Chtimes(local(path), at(accessed), at(modified)))
 }
 
 func (f *folder) remove(path string, dir bool, otherwise wasi.Errno) wasi.Errno {
-	if info, err := f.root.Lstat(path); err == nil && info.IsDir() != dir {
+	if info, err := f.root.Lstat(local(path)); err == nil && info.IsDir() != dir {
 		return otherwise
 	}
-	return errno(f.root.Remove(path))
+	return errno(f.root.Remove(local(path)))
 }
+
+// local drops the slash that wazero puts before a path under an open root.
+func local(path string) string { return cmp.Or(strings.TrimLeft(path, "/"), ".") }
 
 func stat(info fs.FileInfo, err error) (sys.Stat_t, wasi.Errno) {
 	if err != nil {

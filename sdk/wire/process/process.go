@@ -4,6 +4,8 @@ package process
 
 import (
 	"context"
+	"os"
+	"sync"
 
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/go-plugin"
@@ -25,9 +27,17 @@ func Handshake() plugin.HandshakeConfig {
 
 // Serve answers the host that started this process, until it says to stop.
 func Serve(h wire.Handler) {
+	// go-plugin sends output over gRPC, which loses what a dying plugin says
+	// last. Once it has done its handshake, we put the real stream back.
+	stderr := os.Stderr
+	restore := sync.OnceFunc(func() { os.Stdout, os.Stderr = stderr, stderr })
+	handler := func(call *wire.Call) *wire.Reply {
+		restore()
+		return h(call)
+	}
 	plugin.Serve(&plugin.ServeConfig{
 		HandshakeConfig: Handshake(),
-		Plugins:         plugin.PluginSet{service: &server{handler: h}},
+		Plugins:         plugin.PluginSet{service: &server{handler: handler}},
 		Logger:          hclog.New(&hclog.LoggerOptions{Level: hclog.Error}),
 		GRPCServer: func(opts []grpc.ServerOption) *grpc.Server {
 			return grpc.NewServer(append(opts, grpc.MaxRecvMsgSize(wire.MaxCall))...)

@@ -203,3 +203,9 @@ func (m *Manifest) Settings(table map[string]any) ([]byte, error) {
 	}
 	return data, check(m.settings, doc, place)
 }
+
+// ValidName reports whether a plugin may be called name.
+func ValidName(name string) bool {
+	schema, err := compiled()
+	return err == nil && schema.Properties["name"].Validate(name) == nil
+}

@@ -53,7 +53,7 @@ func explain(root *jsonschema.Schema, e *jsonschema.ValidationError, place strin
 	switch k := e.ErrorKind.(type) {
 	case *kind.AdditionalProperties:
 		for _, name := range k.Properties {
-			faults = append(faults, fmt.Sprintf("unknown key %s%s", key(name), hint(root, e.InstanceLocation, name)))
+			faults = append(faults, fmt.Sprintf("unknown key %s%s", key(name), hint(root, e.InstanceLocation)))
 		}
 	case *kind.Required:
 		for _, name := range k.Missing {
@@ -66,7 +66,7 @@ func explain(root *jsonschema.Schema, e *jsonschema.ValidationError, place strin
 }
 
 // hint lists the keys that the table at path may have.
-func hint(schema *jsonschema.Schema, path []string, _ string) string {
+func hint(schema *jsonschema.Schema, path []string) string {
 	for _, step := range path {
 		if schema = schema.Properties[step]; schema == nil {
 			return ""

@@ -67,7 +67,6 @@ func (u *unruly) Validate(r sdk.Record) error {
 		panic("at the disco")
 	case "exit":
 		fmt.Fprintln(os.Stderr, "goodbye")
-		time.Sleep(100 * time.Millisecond) // a process's output travels apart from its exit
 		os.Exit(3)
 	case "flood":
 		for range 2000 {

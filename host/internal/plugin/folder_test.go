@@ -1,0 +1,158 @@
+package plugin
+
+import (
+	"bytes"
+	"errors"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+// frozen returns a plugin that was built for version 1 of the protocol. It is
+// never to be built again: it stands for all those that people have installed.
+func frozen(t testing.TB) []byte {
+	code := read(t, "testdata/v1.wasm")
+	if manifest.Checksum(code) != "sha256:e27a9817192396e39681c10bc614cdaf793313bf5fb0f096d94391660ca2fbf3" {
+		t.Fatal("testdata/v1.wasm has been changed")
+	}
+	return code
+}
+
+// saying is the frozen plugin with another reason of the same length.
+func saying(t testing.TB, unit string) []byte {
+	return bytes.ReplaceAll(frozen(t), []byte("KiB"), []byte(unit))
+}
+
+var large = make([]byte, 2048)
+
+func rejects(t testing.TB, s *Set, reason string) func() bool {
+	return func() bool {
+		err := ask(t, s, "key", large...)
+		return err != nil && strings.Contains(err.Error(), reason)
+	}
+}
+
+func TestFrozenVersion1PluginStillWorks(t *testing.T) {
+	dir := t.TempDir()
+	install(t, dir, "old", "wasm", frozen(t), fields{"checksum": manifest.Checksum(frozen(t))})
+	s := load(t, Config{Dir: dir})
+	must(t, ask(t, s, "key", large[:1024]...))
+	wantError(t, ask(t, s, "key", large[:1025]...), `rejected by validator "old": the value is over 1 KiB`)
+}
+
+func TestBareModuleIsDroppedInReplacedAndRemoved(t *testing.T) {
+	t.Parallel()
+	dir, log := t.TempDir(), new(logBook)
+	path := filepath.Join(dir, "small.wasm")
+	s := load(t, Config{Dir: dir, Logger: log.logger()})
+	must(t, ask(t, s, "key", large...))
+
+	must(t, os.WriteFile(path, frozen(t), 0o600))
+	eventually(t, "it rejects", rejects(t, s, `validator "small": the value is over 1 KiB`))
+
+	// A copy that has stalled.
+	next := saying(t, "NEW")
+	must(t, os.WriteFile(path, next[:len(next)/2], 0o600))
+	eventually(t, "the half is tried", func() bool { return info(s, "small").Health == Stale })
+	wantError(t, ask(t, s, "key", large...), "1 KiB")
+	eventually(t, "the log says why", func() bool { return strings.Contains(log.String(), "cut short") })
+
+	must(t, os.WriteFile(path, next, 0o600))
+	eventually(t, "the new one rejects", rejects(t, s, "1 NEW"))
+	if i := info(s, "small"); i.Health != Healthy || i.Stock || i.Runtime != "wasm" || i.Kind != Validator {
+		t.Errorf("got %+v", i)
+	}
+
+	must(t, os.Remove(path))
+	eventually(t, "it is gone", func() bool { return !s.Validates(sdk.SubjectRecord) && len(s.List()) == 0 })
+}
+
+func TestNoRecordSlipsThroughAReplacementOrARenaming(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	install(t, dir, "small", "wasm", frozen(t), nil)
+	s := load(t, Config{Dir: dir})
+	done := make(chan struct{})
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer close(done)
+	wg.Go(func() {
+		for rejected := rejects(t, s, "rejected by"); rejected(); runtime.Gosched() {
+			select {
+			case <-done:
+				return
+			default:
+			}
+		}
+		t.Error("a call was not rejected")
+	})
+	install(t, dir, "small", "wasm", saying(t, "TWO"), nil)
+	eventually(t, "the second serves", rejects(t, s, "TWO"))
+	must(t, os.Rename(filepath.Join(dir, "small"), filepath.Join(dir, "moved")))
+	must(t, os.WriteFile(filepath.Join(dir, "moved", "program"), saying(t, "END"), 0o600))
+	eventually(t, "the third serves", rejects(t, s, "END"))
+}
+
+func TestCrashedPluginRestartsFromTheFileThatWasVerified(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	install(t, dir, "v", "process", unruly(t, "process"), fields{"checksum": manifest.Checksum(unruly(t, "process"))})
+	s := load(t, Config{Dir: dir, Settings: map[string]fields{"v": {"word": "original"}}})
+	must(t, os.WriteFile(filepath.Join(dir, "v", "program"), []byte("#!/bin/sh\n"), 0o600))
+	eventually(t, "the change is refused", func() bool { return strings.Contains(info(s, "v").Error, "checksum") })
+	wantError(t, ask(t, s, "exit"), "exit status 3")
+	eventually(t, "it is back, with its settings", func() bool { return strings.HasSuffix(ask(t, s, "word").Error(), "original") })
+}
+
+func TestReplacedProcessIsEnded(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	install(t, dir, "v", "process", unruly(t, "process"), nil)
+	s := load(t, Config{Dir: dir})
+	_, word, _ := strings.Cut(ask(t, s, "pid").Error(), ": ")
+	pid, err := strconv.Atoi(word)
+	must(t, err)
+	install(t, dir, "v", "wasm", frozen(t), nil)
+	eventually(t, "the old process is gone", func() bool { return syscall.Kill(pid, 0) != nil })
+	wantError(t, ask(t, s, "key", large...), "1 KiB")
+}
+
+func TestTwoPluginsOfOneNameAreAnError(t *testing.T) {
+	dir := t.TempDir()
+	install(t, dir, "small", "wasm", frozen(t), nil)
+	must(t, os.WriteFile(filepath.Join(dir, "small.wasm"), frozen(t), 0o600))
+	_, err := tryLoad(t, Config{Dir: dir})
+	wantError(t, err, "same kind and name")
+}
+
+func TestHeapStaysFlatOverAMillionValidationsAndAHundredReloads(t *testing.T) {
+	dir := t.TempDir()
+	install(t, dir, "small", "wasm", frozen(t), nil)
+	s := load(t, Config{Dir: dir, InProcess: true})
+	records := slices.Repeat([]sdk.Record{{Subject: sdk.SubjectRecord, Value: large[:8]}}, 10_000)
+	goroutines := runtime.NumGoroutine()
+	heapAfter := func(reloads int) int64 {
+		for range reloads {
+			must(t, s.try(t.Context(), "small", "").err)
+			must(t, errors.Join(s.Validate(t.Context(), records)...))
+		}
+		eventually(t, "the old versions are closed", func() bool { return runtime.NumGoroutine() <= goroutines })
+		runtime.GC()
+		var stats runtime.MemStats
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
+	}
+	// One instance alone is 32 MiB.
+	if early, late := heapAfter(2), heapAfter(100); late-early > 4<<20 {
+		t.Errorf("the heap grew from %d to %d bytes", early, late)
+	}
+}
