@@ -117,7 +117,7 @@ func demoData(cmd *cobra.Command, files fs.FS, source prepare.Options, scratch s
 	}
 	source.Out, source.Holdout, source.Context, source.Stride = filepath.Join(scratch, "demo"), 0.1, demoContext, 1
 	if size := treeSize(source.Source); size > demoText {
-		source.Stride = int(size / demoText) // long text is sampled evenly
+		source.Stride = int(min(size/demoText, demoContext)) // long text needs no overlapping windows
 	}
 	manifest, err := runPrepare(cmd, source)
 	return source.Out, manifest, err

@@ -30,17 +30,22 @@ type Sim struct {
 
 	mu      sync.Mutex
 	latency map[string]time.Duration // by IP address
+	cut     map[string]bool
 }
 
 // NewSim starts a simulated network that lasts until the test ends. Hosts must
 // be closed before then, as they are if their own clean-ups are added later.
 func NewSim(t testing.TB) *Sim {
-	s := &Sim{latency: map[string]time.Duration{}}
+	s := &Sim{latency: map[string]time.Duration{}, cut: map[string]bool{}}
 	s.net.Logger = slog.New(slog.DiscardHandler)
 	s.net.LatencyFunc = func(p *simnet.Packet) time.Duration {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		return s.latency[p.From.(*net.UDPAddr).IP.String()] + s.latency[p.To.(*net.UDPAddr).IP.String()]
+		from, to := p.From.(*net.UDPAddr).IP.String(), p.To.(*net.UDPAddr).IP.String()
+		if s.cut[from] || s.cut[to] {
+			return 1000 * time.Hour // the router has no other way to lose a packet
+		}
+		return s.latency[from] + s.latency[to]
 	}
 	s.net.Start()
 	t.Cleanup(func() {
@@ -62,6 +67,7 @@ func (s *Sim) Options(i int, link Link) []libp2p.Option {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.latency[ip(i)] = cmp.Or(link.Latency, time.Millisecond)
+	delete(s.cut, ip(i))
 	each := simnet.LinkSettings{BitsPerSecond: cmp.Or(link.BitsPerSecond, 1000*Mbit)}
 	return []libp2p.Option{
 		libp2p.Transport(quic.NewTransport),
@@ -69,4 +75,18 @@ func (s *Sim) Options(i int, link Link) []libp2p.Option {
 		simlibp2p.QUICSimnet(&s.net, simnet.NodeBiDiLinkSettings{Uplink: each, Downlink: each}),
 		libp2p.DisableIdentifyAddressDiscovery(), // it stalls the simulated clock
 	}
+}
+
+// Cut loses every packet to or from host number i, until Mend or its restart.
+func (s *Sim) Cut(i int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.cut[ip(i)] = true
+}
+
+// Mend undoes Cut.
+func (s *Sim) Mend(i int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.cut, ip(i))
 }
