@@ -1,0 +1,55 @@
+"""What a trainer measures of its own work."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import SupportsFloat
+
+from .._bridge import finite
+
+_MAX_PENDING = 128
+
+
+class Means:
+    """Metrics, each averaged over the rows that had it."""
+
+    def __init__(self) -> None:
+        # Reading a number from a device waits for the device, so that is put off.
+        self._pending: list[tuple[Mapping[str, SupportsFloat], int]] = []
+        self._sums: defaultdict[str, float] = defaultdict(float)
+        self._rows: defaultdict[str, int] = defaultdict(int)
+
+    def add(self, metrics: Mapping[str, SupportsFloat], rows: int) -> None:
+        if rows:
+            self._pending.append((metrics, rows))
+        if len(self._pending) == _MAX_PENDING:
+            self._settle()
+
+    def values(self) -> dict[str, float]:
+        self._settle()
+        return finite({name: total / self._rows[name] for name, total in self._sums.items()})
+
+    def _settle(self) -> None:
+        for metrics, rows in self._pending:
+            for name, mean in metrics.items():
+                self._sums[name] += float(mean) * rows
+                self._rows[name] += rows
+        self._pending.clear()
+
+
+class Pace:
+    """How fast a trainer gets through its batches."""
+
+    def __init__(self) -> None:
+        self.busy = 0.0
+        self._samples = self._seconds = 0.0
+
+    def count(self, rows: int, seconds: float) -> None:
+        # The past fades over about half a second, or five batches if they take longer.
+        keep = max(0.8, 1 - 2 * seconds)
+        self.busy += seconds
+        self._samples = keep * self._samples + rows
+        self._seconds = keep * self._seconds + seconds
+
+    @property
+    def rate(self) -> float:
+        return self._samples / self._seconds if self._seconds else 0.0

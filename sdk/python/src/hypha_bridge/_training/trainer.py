@@ -1,0 +1,273 @@
+"""A trainer: it obeys the newest order, and reports all that it has done."""
+
+import functools
+import logging
+import tempfile
+import time
+from collections.abc import Generator, Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import SupportsFloat
+
+from .._errors import BridgeError, HyphaError
+from .._orders import Base, Blob, Order, Turn
+from .._task import Task
+from .._tensorfile import FormatError
+from . import base
+from .link import Holding, Link
+from .measures import Means, Pace
+from .model import Batch, Kind, Model
+from .replica import Replica
+from .rows import Batcher, Gone
+
+_REPORT_EVERY = 0.05
+_MAX_MISMATCHES = 3  # of one update, after which reloading evidently does not help
+
+_log = logging.getLogger("hypha_bridge")
+
+
+@dataclass
+class _InHand:
+    """The turn that the trainer is working on, or sent last."""
+
+    number: int = -1
+    done: int = 0
+    sent: bool = False
+    means: Means = field(default_factory=Means)
+
+
+@dataclass(frozen=True)
+class _Sent:
+    turn: int
+    samples: int
+    stripes: list[Blob]
+    metrics: dict[str, float]
+
+
+@dataclass(frozen=True)
+class _Evaluated:
+    id: int
+    version: int
+    metrics: Mapping[str, float]
+    files: dict[str, Blob]
+
+
+class Trainer:
+    """Belongs to the thread that trains, so the model changes only between batches."""
+
+    def __init__(self, task: Task, model: Model) -> None:
+        self.progress = 0.0
+        self._model = model
+        self._link = Link(task)
+        order = self._link.order()
+        self._replica = Replica(model, order.training)
+        self._batcher = Batcher(self._link.fetcher, order.training)
+        self._base: Base | None = None  # its own first weights, if they were asked for
+        self._stint = order.trainer.stint
+        self._turn = _InHand()
+        self._sent: list[_Sent] = []
+        self._evaluated: _Evaluated | None = None
+        self._pace = Pace()
+        self._failed_turn, self._mismatches = -1, 0
+        self._reported, self._unreported = 0.0, False
+        self._link.hold(Holding(generation=order.generation))
+
+    def record(self, metrics: Mapping[str, SupportsFloat], rows: int) -> None:
+        """Note means over rows of the batch in hand."""
+        self._turn.means.add(metrics, rows)
+
+    def batches(self) -> Generator[Batch, None, None]:
+        """Yield batches until the job ends. Each counts as trained on when the next is asked for."""
+        chores = (self._restart, self._forget, self._seed, self._load, self._apply, self._evaluate, self._send)
+        try:
+            self._report()
+            while not (order := self._link.order()).trainer.done:
+                if any(chore(order) for chore in chores):
+                    self._report()
+                    continue
+                began = time.monotonic()
+                batch = self._next_batch(order)
+                if batch is None:
+                    if self._unreported:
+                        self._report()
+                    self._link.wait()
+                    continue
+                yield batch
+                now = time.monotonic()
+                self._turn.done += batch.rows
+                self._pace.count(batch.rows, now - began)
+                self._unreported = True
+                if now - self._reported >= _REPORT_EVERY:
+                    self._report()
+        except BridgeError:
+            if not self._link.ended():
+                raise
+        finally:
+            self._link.close()
+
+    def _report(self) -> None:
+        self._reported, self._unreported = time.monotonic(), False
+        self._link.report(
+            {
+                "base": self._base and asdict(self._base),
+                "stint": self._stint,
+                "turn": self._turn.number,
+                "done": self._turn.done,
+                "rate": self._pace.rate,
+                "busy": self._pace.busy,
+                "sent": [asdict(sent) for sent in self._sent],
+                "evaluated": self._evaluated and asdict(self._evaluated),
+            }
+        )
+
+    def _current(self, order: Order) -> Turn | None:
+        """Return the turn to work on, and take it in hand if it is new."""
+        holds = self._link.holds
+        if holds.version < 0 or holds.to_load(order):
+            return None
+        for turn in order.trainer.turns:
+            if turn.number < self._turn.number + self._turn.sent:
+                continue
+            if turn.needs > holds.version:
+                break
+            if turn.number != self._turn.number:
+                self._turn, self._unreported = _InHand(turn.number), True
+            return turn
+        return None
+
+    def _next_batch(self, order: Order) -> Batch | None:
+        turn, done = self._current(order), self._turn.done
+        if turn is None:
+            return None
+        # The other trainers are assumed to be as far through their shares.
+        self.progress = min(1.0, (turn.before + turn.total * done / turn.samples) / max(order.training.samples, 1))
+        return self._batcher.take(turn.ranges, done, min(order.training.batch_size, turn.samples - done))
+
+    # Each chore does one thing that the order asks for, and says whether there was any.
+
+    def _restart(self, order: Order) -> bool:
+        """Give up the work of an earlier generation or stint."""
+        holds = self._link.holds
+        if order.generation != holds.generation:
+            self._link.hold(Holding(holds.base, order.generation))
+            self._replace_evaluation(None)
+        elif order.trainer.stint == self._stint:
+            return False
+        elif holds.version >= 0:
+            self._replica.rewind()
+        self._stint, self._turn = order.trainer.stint, _InHand()
+        while self._sent:
+            self._link.withdraw(self._sent.pop().stripes)
+        return True
+
+    def _forget(self, order: Order) -> bool:
+        """Withdraw a delta whose turn has left the order."""
+        for sent in self._sent:
+            if all(turn.number != sent.turn for turn in order.trainer.turns):
+                self._sent.remove(sent)
+                self._link.withdraw(sent.stripes)
+                return True
+        return False
+
+    def _seed(self, order: Order) -> bool:
+        """Publish the model as the job's first weights. They stay published, for newcomers."""
+        if not order.trainer.seed or self._base:
+            return False
+        weights, frozen = self._link.publish(lambda file: base.write_base(file, self._model)), None
+        if any(tensor.kind is Kind.FROZEN for tensor in self._model.tensors):
+            frozen = self._link.publish(lambda file: base.write_frozen(file, self._model))
+        self._base = Base(weights, frozen)
+        return True
+
+    def _load(self, order: Order) -> bool:
+        """Take the weights that the order starts from."""
+        holds = self._link.holds
+        weights = holds.to_load(order)
+        if weights is None:
+            return False
+        first, start = weights
+        with self._link.fetcher.open(holds.files(first, start)) as files:
+            if files is None:
+                return False
+            stripes, rest = files[: len(start.stripes)], files[len(start.stripes) :]
+            tensors = base.open_base(rest[0]) if rest else {}
+            if holds.base != first.weights.digest:
+                base.adopt(self._model, tensors, rest[1] if first.frozen else None)
+            if start.version == 0:
+                self._replica.load_base(tensors)
+            else:
+                self._replica.load_stripes(start.version, stripes)
+        self._replica.rewind()
+        if not self._turn.sent:
+            self._turn = _InHand(self._turn.number)  # its rows left no trace, so they are trained again
+        self._link.hold(Holding(first.weights.digest, order.generation, start.version))
+        return True
+
+    def _apply(self, order: Order) -> bool:
+        """Take the global weights to their next version."""
+        holds = self._link.holds
+        update = next((update for update in order.trainer.updates if update.turn == holds.version), None)
+        if update is None:
+            return False
+        with self._link.fetcher.open(update.stripes) as files:
+            if files is None:
+                return False
+            try:
+                self._replica.apply_update(update.turn, files)
+                version = update.turn + 1
+            except FormatError as error:
+                self._count_mismatch(update.turn, error)
+                version = -1  # the scheduler then names weights to load
+        self._link.hold(holds._replace(version=version))
+        return True
+
+    def _count_mismatch(self, turn: int, cause: FormatError) -> None:
+        self._mismatches = self._mismatches + 1 if turn == self._failed_turn else 1
+        self._failed_turn = turn
+        if self._mismatches == _MAX_MISMATCHES:
+            raise HyphaError(f"{cause}, even after reloading the weights") from None
+        _log.warning("reloading the weights: %s", cause)
+
+    def _evaluate(self, order: Order) -> bool:
+        """Score the global weights, and export them if they are final. Training goes on until the slices are here."""
+        asked, version, turn = order.trainer.evaluate, self._link.holds.version, self._turn
+        if asked is None or (self._evaluated and self._evaluated.id == asked.id):
+            return False
+        in_turn = turn.done and not turn.sent and any(listed.number == turn.number for listed in order.trainer.turns)
+        if version < max(asked.version, 0) or in_turn or not self._link.fetcher.has(asked.slices):
+            return False
+        with self._replica.showing_global(self._link.folder):
+            try:
+                metrics = self._model.evaluate(self._batcher.scan(asked.slices))
+            except Gone:
+                return True
+            files = self._export() if asked.final else {}
+        self._replace_evaluation(_Evaluated(asked.id, version, metrics, files))
+        return True
+
+    def _export(self) -> dict[str, Blob]:
+        with tempfile.TemporaryDirectory(prefix="final-", dir=self._link.folder) as name:
+            folder = Path(name)
+            self._model.export(folder)
+            paths = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
+            # The scheduler would refuse them all for one hidden file, such as a library's .gitattributes.
+            shown = [path for path in paths if not any(part.startswith(".") for part in path.parts)]
+            return {path.as_posix(): self._link.publish_file(folder / path) for path in shown}
+
+    def _replace_evaluation(self, evaluated: _Evaluated | None) -> None:
+        if self._evaluated:
+            self._link.withdraw(self._evaluated.files.values())
+        self._evaluated = evaluated
+
+    def _send(self, order: Order) -> bool:
+        """Publish the delta of a turn that has had its samples."""
+        turn = self._current(order)
+        if turn is None or self._turn.done < turn.samples:
+            return False
+        stripes = [
+            self._link.publish(functools.partial(self._replica.write_delta, turn=turn.number, stripe=stripe))
+            for stripe in range(order.training.stripes)
+        ]
+        self._sent.append(_Sent(turn.number, self._turn.done, stripes, self._turn.means.values()))
+        self._turn.sent = True
+        return True

@@ -1,0 +1,77 @@
+"""The job's [executor] table."""
+
+import difflib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._errors import HyphaError
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: str
+    weights: str = ""
+    revision: str = "main"
+    token: str | None = field(default=None, repr=False)
+    trust_remote_code: bool = False
+    dtype: str = "float32"
+    learning_rate: float = 5e-5
+    weight_decay: float = 0.01
+    warmup: float = 0.03
+    cooldown: float = 0.3
+    max_grad_norm: float = 1.0
+    micro_batch_size: int = 0
+    gradient_checkpointing: bool = False
+    freeze: Sequence[str] = ()
+
+    def rate(self, progress: float) -> float:
+        """Return the learning rate once a part of the run is done."""
+        rising = progress / self.warmup if self.warmup else 1
+        falling = (1 - progress) / self.cooldown if self.cooldown else 1
+        return self.learning_rate * min(rising, 1, falling)
+
+
+def _text(value: Any) -> bool:
+    return isinstance(value, str) and value != "" and "\0" not in value
+
+
+def _within(low: float, high: float = float("inf")) -> Callable[[Any], bool]:
+    return lambda value: type(value) in (int, float) and low <= value <= high
+
+
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "model": (_text, "a hub name, or a folder or .safetensors file among the job's files"),
+    "weights": (_text, "a .safetensors file or a folder among the job's files"),
+    "revision": (_text, "the name of a branch, a tag or a commit"),
+    "token": (lambda value: _text(value) and value.isascii() and value.isprintable(), "a Hugging Face token"),
+    "trust_remote_code": (lambda value: type(value) is bool, "true or false"),
+    "dtype": (lambda value: value in ("float32", "bfloat16"), '"float32" or "bfloat16"'),
+    "learning_rate": (_within(1e-30), "a number above 0"),
+    "weight_decay": (_within(0), "a number, 0 or more"),
+    "warmup": (_within(0, 1), "a part of the run, from 0 to 1"),
+    "cooldown": (_within(0, 1), "a part of the run, from 0 to 1"),
+    "max_grad_norm": (_within(0), "a number, 0 or more"),
+    "micro_batch_size": (lambda value: type(value) is int and value >= 0, "a whole number, 0 or more"),
+    "gradient_checkpointing": (lambda value: type(value) is bool, "true or false"),
+    "freeze": (lambda value: isinstance(value, list) and all(map(_text, value)), 'a list, such as ["*.wte.*"]'),
+}
+
+
+def parse(table: Mapping[str, Any], trusted: bool) -> Settings:
+    """`trusted` says that the worker lets jobs run their own code."""
+    given = {key: value for key, value in table.items() if key not in ("command", "env")}
+    for key, value in sorted(given.items()):
+        if key not in _RULES:
+            nearest = "learning_rate" if key == "lr" else difflib.get_close_matches(key, _RULES, 1, 0)[0]
+            raise HyphaError(f"there is no setting executor.{key:.60}; the nearest is {nearest}")
+        valid, expected = _RULES[key]
+        if not valid(value):
+            shown = "malformed" if key == "token" else json.dumps(value)
+            raise HyphaError(f"executor.{key} is {shown:.60}; it must be {expected}")
+    if "model" not in given:
+        raise HyphaError('executor.model is missing; name one, such as "distilbert/distilgpt2"')
+    if given.get("trust_remote_code") and not trusted:
+        raise HyphaError("executor.trust_remote_code needs a worker with allow_commands, and this one has it off")
+    return Settings(**given)
