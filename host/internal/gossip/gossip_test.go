@@ -129,6 +129,23 @@ func TestRequestArrivesAfterAQuickReconnect(t *testing.T) {
 	})
 }
 
+func TestWorkerHearsAgainAfterACrash(t *testing.T) {
+	inStar(t, func(t *testing.T, s *star) {
+		scheduler := s.add(network.Scheduler)
+		cfg := network.Config{StateDir: s.authority.Member(t, network.Worker), Peers: s.gateway.net.Addrs()}
+		for range 8 {
+			cfg.Options = s.sim.Options(99, nettest.Link{})
+			worker := listen(t, nettest.Start(t, cfg), "")
+			time.Sleep(100 * time.Millisecond)
+			scheduler.publish(t, "work")
+			time.Sleep(100 * time.Millisecond)
+			expect(t, worker, "work")
+			s.sim.Cut(99) // so that the gateway still holds the old connection
+			worker.net.Close()
+		}
+	})
+}
+
 func TestRejectedRequestIsNotForwarded(t *testing.T) {
 	inStar(t, func(t *testing.T, s *star) {
 		worker, scheduler := s.add(network.Worker), s.add(network.Scheduler)

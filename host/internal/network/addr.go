@@ -25,6 +25,15 @@ type configuredAddrs struct {
 	malformed        []error // peers that are left out because others will do
 }
 
+// CheckAddrs reports every fault in the addresses, without using them.
+func (cfg Config) CheckAddrs(member bool) error {
+	addrs, err := cfg.parseAddrs(!member && !cfg.Open)
+	if err != nil {
+		return err
+	}
+	return errors.Join(addrs.malformed...)
+}
+
 func (cfg Config) parseAddrs(confined bool) (configuredAddrs, error) {
 	var out configuredAddrs
 	var peers []ma.Multiaddr
@@ -109,6 +118,10 @@ func isLoopback(addr ma.Multiaddr) bool {
 
 // byUsefulness puts first the address that a person should copy.
 func byUsefulness(addrs []ma.Multiaddr) []ma.Multiaddr {
+	return slices.SortedStableFunc(slices.Values(addrs), moreUseful)
+}
+
+func moreUseful(a, b ma.Multiaddr) int {
 	rank := func(addr ma.Multiaddr) (rank int) {
 		for _, worse := range []bool{isRelayed(addr), !has(addr, ma.P_TCP), isLoopback(addr), !manet.IsPublicAddr(addr)} {
 			rank <<= 1
@@ -118,7 +131,7 @@ func byUsefulness(addrs []ma.Multiaddr) []ma.Multiaddr {
 		}
 		return rank
 	}
-	return slices.SortedStableFunc(slices.Values(addrs), func(a, b ma.Multiaddr) int { return cmp.Compare(rank(a), rank(b)) })
+	return cmp.Compare(rank(a), rank(b))
 }
 
 // Addrs returns this host's addresses, each ready for --peer, TCP first.
@@ -168,11 +181,20 @@ func rankAddrs(addrs []ma.Multiaddr) []p2p.AddrDelay {
 }
 
 // dialGuard keeps a confined host on loopback, whatever addresses it is told.
-type dialGuard struct{ confined bool }
+type dialGuard struct {
+	confined bool
+	isDown   func(relay peer.ID) bool
+}
 
 func (g dialGuard) InterceptAddrDial(_ peer.ID, addr ma.Multiaddr) bool {
-	// The dial to the relay itself is judged separately.
-	return !g.confined || isLoopback(addr) || len(addr) > 0 && addr[0].Code() == ma.P_P2P
+	via, circuit := ma.SplitFunc(addr, func(c ma.Component) bool { return c.Code() == ma.P_CIRCUIT })
+	if len(circuit) > 0 {
+		// libp2p tries a peer's relays one at a time, so a dead one would hold
+		// up the rest. The dial to a live one is judged when it is made.
+		_, relay := peer.SplitAddr(via)
+		return !g.isDown(relay)
+	}
+	return !g.confined || isLoopback(addr)
 }
 
 func (dialGuard) InterceptPeerDial(peer.ID) bool                                   { return true }

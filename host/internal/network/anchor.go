@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"slices"
@@ -40,6 +41,7 @@ type anchor struct {
 	err       error // why it is not connected
 	downSince time.Time
 	met       bool         // it has shown that it is a gateway
+	seenAs    ma.Multiaddr // this host's public address, as it sees it
 	circuit   ma.Multiaddr // this host's address through it, while reserved
 }
 
@@ -123,19 +125,19 @@ func (n *Network) addAnchor(info peer.AddrInfo, configured bool, first chan<- er
 // makeRoom reports whether another gateway may be kept. The caller holds n.mu.
 func (n *Network) makeRoom() bool {
 	kept := 0
-	var dead *anchor
+	var useless *anchor
 	for _, a := range n.anchors {
 		if !a.configured {
 			kept++
-			if a.err != nil && time.Since(a.downSince) > replaceAfter {
-				dead = a
+			if a.err != nil && time.Since(a.downSince) > replaceAfter || a.err == nil && !a.met {
+				useless = a
 			}
 		}
 	}
-	if kept >= maxGateways && dead != nil {
-		n.dropAnchor(dead.id)
+	if kept >= maxGateways && useless != nil {
+		n.dropAnchor(useless.id)
 	}
-	return kept < maxGateways || dead != nil
+	return kept < maxGateways || useless != nil
 }
 
 // dropAnchor stops dialling p. The caller holds n.mu.
@@ -219,7 +221,9 @@ func (n *Network) dialAnchor(ctx context.Context, a *anchor) error {
 	// A short attempt, because one dead address holds up a fresh try at the rest.
 	attempt, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	if err := n.dial(attempt, a.id); err != nil || n.cfg.Open {
+	if err := n.dial(attempt, a.id); errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("no answer from %s", addrs[0])
+	} else if err != nil || n.cfg.Open {
 		return err
 	}
 	err := n.awaitGreeting(ctx, a.id, Member)
@@ -293,6 +297,9 @@ func (n *Network) setAnchorState(a *anchor, err error) {
 		a.circuit = nil
 	}
 }
+
+// isDown reports whether p is an anchor that is not connected.
+func (n *Network) isDown(p peer.ID) bool { return n.isAnchor(p) && !n.isConnected(p) }
 
 func (n *Network) isAnchor(p peer.ID) bool {
 	n.mu.RLock()

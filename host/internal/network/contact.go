@@ -9,6 +9,7 @@ import (
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 
 	"github.com/hypha-host/hypha/host/internal/membership"
 )
@@ -31,6 +32,7 @@ type contact struct {
 	standing
 	since       time.Time // when it connected, or was last seen in good standing
 	incarnation string
+	greetings   *rate.Limiter
 	clockOffset time.Duration // its clock less ours
 }
 
@@ -142,7 +144,12 @@ func (n *Network) awaitGreeting(ctx context.Context, p peer.ID, role Role) error
 func (n *Network) contact(p peer.ID) *contact {
 	c := n.contacts[p]
 	if c == nil {
-		c = &contact{greeted: make(chan struct{}), standing: standing{err: membership.ErrNoCertificate}, since: time.Now()}
+		c = &contact{
+			greeted:   make(chan struct{}),
+			standing:  standing{err: membership.ErrNoCertificate},
+			since:     time.Now(),
+			greetings: rate.NewLimiter(greetingsPerSecond, 10*greetingsPerSecond),
+		}
 		n.contacts[p] = c
 	}
 	return c
@@ -176,6 +183,9 @@ func (n *Network) connected(_ p2p.Network, conn p2p.Conn) {
 	n.mu.Unlock()
 	if conn.Stat().Direction == p2p.DirOutbound {
 		n.spawn(func() { n.greet(conn) })
+	}
+	if isRelayed(conn.RemoteMultiaddr()) {
+		n.spawn(func() { n.leaveRelay(conn) })
 	}
 }
 

@@ -31,8 +31,8 @@ func (n *Network) dial(ctx context.Context, p peer.ID) error {
 	// The full error has a line for every address.
 	var failed *swarm.DialError
 	if errors.As(err, &failed) && len(failed.DialErrors) > 0 {
-		i := max(0, slices.IndexFunc(failed.DialErrors, func(e swarm.TransportError) bool { return !isRelayed(e.Address) }))
-		return fmt.Errorf("%s: %w", failed.DialErrors[i].Address, failed.DialErrors[i].Cause)
+		best := slices.MinFunc(failed.DialErrors, func(a, b swarm.TransportError) int { return moreUseful(a.Address, b.Address) })
+		return fmt.Errorf("%s: %w", best.Address, best.Cause)
 	}
 	return err
 }

@@ -100,7 +100,8 @@ func (n *Network) enrol(ctx context.Context, token membership.Token) error {
 			break
 		}
 		if attempt == 0 {
-			n.log.Warn("cannot reach the host that issued the token; will keep trying. Is it running, and is its port open?", "error", err)
+			n.log.Warn("cannot reach the host that issued the token; will keep trying. Is it running, and is its port open?",
+				"addrs", token.Addrs, "error", err)
 		}
 		if !sleep(ctx, time.Second) {
 			return fmt.Errorf("joining: %w; the last attempt failed: %w", ctx.Err(), err)

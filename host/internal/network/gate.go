@@ -2,11 +2,11 @@ package network
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 )
 
@@ -20,30 +20,45 @@ const (
 // so a protocol is for members only unless Handle was told otherwise.
 func (n *Network) gate(s p2p.Stream) {
 	if s.SetDeadline(time.Now().Add(exchangeTimeout)) != nil {
-		s.Reset()
+		_ = s.Reset()
 		return
 	}
 	id, handle, err := n.host.Mux().Negotiate(s)
 	if err != nil {
-		s.ResetWithError(p2p.StreamProtocolNegotiationFailed)
+		_ = s.ResetWithError(p2p.StreamProtocolNegotiationFailed)
 		return
 	}
-	if role := n.requiredRole(id); role != Anyone {
-		if err := n.Check(n.ctx, s.Conn().RemotePeer(), role); err != nil {
-			n.log.Debug("refused a stream", "protocol", id, "error", err)
-			if errors.Is(err, ErrWrongRole) {
-				s.ResetWithError(WrongRole)
-			} else {
-				s.ResetWithError(NotMember)
-			}
-			return
-		}
+	if code := n.refuse(s.Conn().RemotePeer(), id); code != p2p.StreamNoError {
+		_ = s.ResetWithError(code)
+		return
 	}
 	if s.SetDeadline(time.Time{}) != nil || s.SetProtocol(id) != nil {
-		s.ResetWithError(p2p.StreamResourceLimitExceeded)
+		_ = s.ResetWithError(p2p.StreamResourceLimitExceeded)
 		return
 	}
 	_ = handle(id, s) // libp2p's handlers never return an error
+}
+
+// refuse returns the reason why p may not use a protocol, if there is one.
+func (n *Network) refuse(p peer.ID, id protocol.ID) p2p.StreamErrorCode {
+	role := n.requiredRole(id)
+	if role == Anyone {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		if !n.contact(p).greetings.Allow() {
+			return p2p.StreamRateLimited
+		}
+		return p2p.StreamNoError
+	}
+	err := n.Check(n.ctx, p, role)
+	if err == nil {
+		return p2p.StreamNoError
+	}
+	n.log.Debug("refused a stream", "protocol", id, "error", err)
+	if errors.Is(err, ErrWrongRole) {
+		return WrongRole
+	}
+	return NotMember
 }
 
 func (n *Network) requiredRole(id protocol.ID) Role {
@@ -63,7 +78,7 @@ func (n *Network) Handle(id protocol.ID, from Role, handler p2p.StreamHandler) {
 	n.mu.Unlock()
 	n.host.SetStreamHandler(id, func(s p2p.Stream) {
 		if !n.begin() {
-			s.Reset()
+			_ = s.Reset()
 			return
 		}
 		defer n.tasks.Done()
@@ -80,10 +95,12 @@ func (n *Network) Protocols() map[protocol.ID]Role {
 	return roles
 }
 
-// Explain puts words to a stream's failure, if the other side's gate caused it.
+// Explain puts plain words to a stream's failure, where it can.
 func Explain(err error) error {
 	var reset *p2p.StreamError
 	switch {
+	case errors.As(err, new(*p2p.ConnError)):
+		return errors.New("the connection closed")
 	case !errors.As(err, &reset) || !reset.Remote:
 	case reset.ErrorCode == NotMember:
 		return errors.New("the peer does not accept this host as a member; run `hypha doctor`")
@@ -92,6 +109,3 @@ func Explain(err error) error {
 	}
 	return err
 }
-
-// Context ends when the network closes.
-func (n *Network) Context() context.Context { return n.ctx }

@@ -7,10 +7,12 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/hypha-host/hypha/host/internal/membership"
@@ -35,7 +37,7 @@ func TestHostWithoutMembershipKeepsToLoopback(t *testing.T) {
 		}
 		for _, cfg := range []Config{{Listen: []string{addr}}, {Announce: []string{addr}}, {Peers: []string{addr + somePeer}}} {
 			_, err := cfg.parseAddrs(true)
-			if (err == nil) != allowed || err != nil && !(strings.Contains(err.Error(), "net init") && strings.Contains(err.Error(), "--open")) {
+			if (err == nil) != allowed || err != nil && !strings.Contains(err.Error(), "`hypha net init`, join one with --join TOKEN, or use --open") {
 				t.Errorf("%s: got %v", addr, err)
 			}
 			if _, err := cfg.parseAddrs(false); err != nil {
@@ -74,6 +76,19 @@ func TestPeersStreamsAreLimited(t *testing.T) {
 	if _, err := resources.OpenStream("other", p2p.DirInbound); err != nil {
 		t.Error(err)
 	}
+}
+
+func TestStrangersGreetingsAreLimited(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := &Network{contacts: map[peer.ID]*contact{}, required: map[protocol.ID]Role{helloProtocol: Anyone}}
+		served := 0
+		for n.refuse("eager", helloProtocol) == p2p.StreamNoError {
+			served++
+		}
+		if served != 10*greetingsPerSecond || n.refuse("other", helloProtocol) != p2p.StreamNoError {
+			t.Errorf("served %d, or refused another peer", served)
+		}
+	})
 }
 
 func TestDialPrefersTCPNearbyQUICAfarAndARelayLast(t *testing.T) {

@@ -1,7 +1,6 @@
 package network
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -34,6 +33,7 @@ type hello struct {
 	Sole        bool          `json:"sole,omitempty"` // the sender has no other connection to the receiver
 	Clock       time.Time     `json:"clock,omitzero"`
 	Addrs       []string      `json:"addrs,omitempty"`
+	SeenAs      string        `json:"seen_as,omitempty"` // the receiver's address, from here
 	Gateways    []location    `json:"gateways,omitempty"`
 	Revocations revocationSum `json:"revocations,omitzero"`
 }
@@ -43,12 +43,14 @@ type refusal string
 
 func (r refusal) Error() string { return "it refused this host: " + Printable(string(r)) }
 
-// newHello tells a peer that is not yet known as a member only who this host is.
-func (n *Network) newHello(to peer.ID) hello {
+// newHello names other gateways only to a peer that is known as a member.
+func (n *Network) newHello(conn p2p.Conn) hello {
+	to := conn.RemotePeer()
 	h := hello{
 		Credential:  n.Credential(),
 		Incarnation: n.incarnation,
 		Sole:        len(n.host.Network().ConnsToPeer(to)) == 1,
+		SeenAs:      conn.RemoteMultiaddr().String(),
 		Clock:       n.cfg.Now(),
 		Addrs:       formatAddrs(byUsefulness(n.host.Addrs()), ""),
 	}
@@ -65,7 +67,7 @@ func (n *Network) newHello(to peer.ID) hello {
 func (n *Network) greet(conn p2p.Conn) {
 	p := conn.RemotePeer()
 	var reply hello
-	ours, sent := n.newHello(p), time.Now()
+	ours, sent := n.newHello(conn), time.Now()
 	err := exchange(n.ctx, conn, helloProtocol, ours, &reply)
 	if err == nil && reply.Refusal != "" {
 		err = refusal(reply.Refusal)
@@ -92,7 +94,7 @@ func (n *Network) serveHello(s p2p.Stream) {
 		if err := n.receiveHello(s.Conn(), theirs, 0); err != nil {
 			return hello{Refusal: err.Error()}
 		}
-		return n.newHello(s.Conn().RemotePeer())
+		return n.newHello(s.Conn())
 	})
 }
 
@@ -112,11 +114,17 @@ func (n *Network) receiveHello(conn p2p.Conn, h hello, rtt time.Duration) error 
 	if !n.Private() && len(h.Certificate) > 0 {
 		s.err = fmt.Errorf("%w: only one of the two hosts has joined a network", membership.ErrOtherNetwork)
 	}
-	n.dropStaleConns(conn, h)
+	n.mu.RLock()
+	s.err = n.allows(p, s, Member)
+	n.mu.RUnlock()
+	if s.err == nil {
+		// First, so that whoever waits for the greeting finds all this done.
+		n.dropStaleConns(conn, h)
+		n.learnAddrs(conn, h, slices.Contains(s.roles, Gateway))
+	}
 
 	n.mu.Lock()
 	c := n.contact(p)
-	s.err = n.allows(p, s, Member)
 	c.settle(s)
 	c.incarnation = h.Incarnation
 	c.clockOffset = h.Clock.Add(rtt / 2).Sub(n.cfg.Now())
@@ -137,23 +145,19 @@ func (n *Network) receiveHello(conn p2p.Conn, h hello, rtt time.Duration) error 
 	if behind && n.Private() {
 		n.spawn(func() { n.sendRevocations(conn, n.allRevocations()) })
 	}
-	addrs := reachableFrom(conn, heardAddrs(h.Addrs))
+	return nil
+}
+
+func (n *Network) learnAddrs(conn p2p.Conn, h hello, gateway bool) {
+	p, addrs := conn.RemotePeer(), reachableFrom(conn, heardAddrs(h.Addrs))
 	n.host.Peerstore().AddAddrs(p, addrs, peerstore.RecentlyConnectedAddrTTL)
-	if slices.Contains(s.roles, Gateway) {
+	if gateway {
 		n.meetGateway(peer.AddrInfo{ID: p, Addrs: addrs}, true)
 	}
 	for _, g := range h.Gateways[:min(len(h.Gateways), maxGateways)] {
 		n.meetGateway(peer.AddrInfo{ID: g.ID, Addrs: reachableFrom(conn, heardAddrs(g.Addrs))}, false)
 	}
-	if isRelayed(conn.RemoteMultiaddr()) && h.Sole {
-		// Hole punching tries only public addresses, and so misses a neighbour.
-		n.spawn(func() {
-			ctx, cancel := context.WithTimeout(p2p.WithForceDirectDial(n.ctx, "leave the relay"), exchangeTimeout)
-			defer cancel()
-			_, _ = n.host.Network().DialPeer(ctx, p) // the relay still serves if this fails
-		})
-	}
-	return nil
+	n.observe(p, h.SeenAs)
 }
 
 // reachableFrom drops the loopback addresses of a peer on another machine.

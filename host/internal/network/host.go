@@ -41,7 +41,7 @@ func (n *Network) newHost(key crypto.PrivKey) (simulated []ma.Multiaddr, err err
 		libp2p.Security(noise.ID, noise.New),
 		libp2p.ResourceManager(resources),
 		libp2p.ConnectionManager(conns),
-		libp2p.ConnectionGater(dialGuard{confined: n.confined()}),
+		libp2p.ConnectionGater(dialGuard{confined: n.confined(), isDown: n.isDown}),
 		libp2p.AddrsFactory(n.advertise),
 		libp2p.SwarmOpts(swarm.WithDialRanker(rankAddrs)),
 		// A gateway that is down for a while must not get UDP or IPv6 written off.
@@ -54,9 +54,6 @@ func (n *Network) newHost(key crypto.PrivKey) (simulated []ma.Multiaddr, err err
 	} else {
 		// With SO_REUSEPORT, two hosts could share a port and not be told.
 		opts = append(opts, libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()), libp2p.Transport(quic.NewTransport))
-		if !n.confined() {
-			opts = append(opts, libp2p.EnableHolePunching())
-		}
 		if n.Private() && (len(n.cfg.Roles) == 0 || slices.Contains(n.cfg.Roles, Gateway)) {
 			opts = append(opts, libp2p.EnableNATService())
 		}

@@ -241,12 +241,38 @@ func TestMembersGoOnThroughASecondGateway(t *testing.T) {
 		mustTalk(t, a, b)
 		second := w.start(network.Config{StateDir: authority.Member(t, network.Gateway), Peers: first.Addrs()})
 		time.Sleep(2 * time.Second)
-		first.Close() // and with it the authority
-		time.Sleep(time.Second)
+		w.Cut(0) // the first gateway, and with it the authority
+		time.Sleep(7 * time.Second)
 		mustTalk(t, a, b)
 		via := func(p network.Peer) bool { return p.Relayed && strings.Contains(p.Addr, second.ID().String()) }
 		if !slices.ContainsFunc(a.Peers(), via) {
 			t.Errorf("peers are %+v", a.Peers())
+		}
+	})
+}
+
+func TestHostsMeetAgainAfterACrashOrAPartition(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		authority := nettest.Found(t)
+		cfg := network.Config{StateDir: authority.StateDir}
+		g := w.start(cfg)
+		n := w.start(network.Config{StateDir: authority.Member(t, network.Worker), Peers: g.Addrs()})
+		for _, outage := range []time.Duration{time.Second, 8 * time.Second, 10 * time.Minute} {
+			for _, crash := range []bool{false, true} {
+				w.Cut(0)
+				if crash {
+					g.Close()
+				}
+				time.Sleep(outage)
+				if w.Mend(0); crash {
+					g = w.start(cfg)
+				}
+				time.Sleep(6 * time.Second)
+				if !connected(g, n) || !n.Status().Anchors[0].Relays {
+					t.Fatalf("after %s (crash: %v): %+v", outage, crash, n.Status())
+				}
+				mustTalk(t, g, n)
+			}
 		}
 	})
 }

@@ -19,6 +19,7 @@ const (
 	maxMemoryPerPeer    = 1 << 30
 	maxUnnamedStreams   = 4096 // that have yet to name a protocol, or wait at the gate
 	connsPerSecond      = 100  // from one address, after a burst of maxConnsPerAddress
+	greetingsPerSecond  = 20   // and enrolments, from one peer, after ten times as many
 	maxCircuitsPerPeer  = 768
 	reservationLifetime = 24 * time.Hour // long, because members judge it by their own clocks
 )

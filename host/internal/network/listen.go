@@ -115,16 +115,16 @@ func portOf(addr ma.Multiaddr) (transport, port string) {
 
 // ChoosePort settles the port of a host that has just founded a network, so
 // that a token can name it before the host has run.
-func ChoosePort(store membership.Store) (port string, err error) {
+func ChoosePort(store membership.Store) (int, error) {
 	l, err := net.Listen("tcp4", "127.0.0.1:"+strconv.Itoa(DefaultPort))
 	if err != nil {
 		if l, err = net.Listen("tcp4", "127.0.0.1:0"); err != nil {
-			return "", err
+			return 0, err
 		}
 	}
 	defer l.Close()
-	port = strconv.Itoa(l.Addr().(*net.TCPAddr).Port)
-	return port, statefile.Write(store.Path("listen.json"), listening{Ports: map[string]string{"tcp": port, "udp": port}})
+	port := l.Addr().(*net.TCPAddr).Port
+	return port, statefile.Write(store.Path("listen.json"), listening{Ports: map[string]string{"tcp": strconv.Itoa(port), "udp": strconv.Itoa(port)}})
 }
 
 // ExpectedAddrs returns where a member that is not running will be found: where

@@ -75,7 +75,7 @@ func converse(ctx context.Context, c p2p.Conn, id protocol.ID, talk func(io.Read
 		return err
 	}
 	defer s.Close()
-	defer context.AfterFunc(ctx, func() { s.Reset() })()
+	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
 	if err := s.SetProtocol(id); err != nil {
 		return err
 	}
@@ -99,7 +99,7 @@ func exchange(ctx context.Context, c p2p.Conn, id protocol.ID, request, reply an
 func answer[Request, Reply any](s p2p.Stream, reply func(Request) Reply) {
 	var request Request
 	if s.SetDeadline(time.Now().Add(exchangeTimeout)) != nil || ReadMessage(s, &request) != nil || WriteMessage(s, reply(request)) != nil {
-		s.Reset()
+		_ = s.Reset()
 		return
 	}
 	s.Close()

@@ -72,9 +72,10 @@ type Network struct {
 	root      *membership.Root      // nil without membership
 	authority *membership.Authority // nil but on the host that founded the network
 
-	host  host.Host // unguarded: it dials strangers too
-	kad   *kad.IpfsDHT
-	relay *relay.Relay
+	host    host.Host // unguarded: it dials strangers too
+	kad     *kad.IpfsDHT
+	relay   *relay.Relay
+	puncher puncher
 
 	ctx   context.Context
 	stop  context.CancelFunc
@@ -244,9 +245,9 @@ func (n *Network) Close() error {
 	n.mu.Lock()
 	n.stop()
 	n.mu.Unlock()
-	var err error
+	err := n.puncher.close()
 	if n.relay != nil {
-		err = n.relay.Close()
+		err = errors.Join(err, n.relay.Close())
 	}
 	if n.kad != nil {
 		err = errors.Join(err, n.kad.Close())
@@ -301,6 +302,9 @@ func (n *Network) Private() bool { return n.root != nil }
 // Open reports whether the host has joined a public DHT, and so serves none of
 // the protocols given to Handle.
 func (n *Network) Open() bool { return n.cfg.Open }
+
+// Context ends when the network closes.
+func (n *Network) Context() context.Context { return n.ctx }
 
 // Logger returns the log that the host was given.
 func (n *Network) Logger() *slog.Logger { return n.log }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 )
 
 // A Peer is a connected member.
@@ -55,6 +56,11 @@ type Status struct {
 	Reachability string         `json:"reachability"`
 	Anchors      []AnchorStatus `json:"anchors"`
 	Peers        []Peer         `json:"peers"`
+}
+
+// DirectAddrs returns the host's addresses that need no relay.
+func (s Status) DirectAddrs() []ma.Multiaddr {
+	return slices.DeleteFunc(heardAddrs(s.Addrs), isRelayed)
 }
 
 // AnchorStatus describes a peer to which the host tries to stay connected.

@@ -95,8 +95,8 @@ func (l *link) run(p peer.ID) {
 	l.mu.Lock()
 	l.conn = s.Conn()
 	l.mu.Unlock()
-	context.AfterFunc(l.ctx, func() { s.Reset() })
-	lost := func(err error) { l.fail(fmt.Errorf("lost the connection to %s: %w", p, network.Explain(err))) }
+	context.AfterFunc(l.ctx, func() { _ = s.Reset() })
+	lost := func(err error) { l.fail(fmt.Errorf("lost touch with %s: %w", p, network.Explain(err))) }
 
 	var writer sync.WaitGroup
 	defer writer.Wait()

@@ -61,7 +61,7 @@ func (e *Endpoint) openBudget(p peer.ID) (b *budget, done func()) {
 
 // serve answers one peer's stream until it ends.
 func (e *Endpoint) serve(s p2p.Stream) {
-	defer s.Reset()
+	defer func() { _ = s.Reset() }()
 	if !e.begin() {
 		return
 	}
@@ -74,7 +74,7 @@ func (e *Endpoint) serve(s p2p.Stream) {
 	defer handlers.Wait()
 	ctx, cancel := context.WithCancel(e.ctx)
 	defer cancel()
-	context.AfterFunc(ctx, func() { s.Reset() })
+	context.AfterFunc(ctx, func() { _ = s.Reset() })
 
 	replies := make(chan frame)
 	handlers.Go(func() {

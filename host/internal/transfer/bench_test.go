@@ -55,23 +55,25 @@ func bare(t testing.TB, f file, source, sink *network.Network) func(dst *os.File
 	}
 }
 
-// timed returns how many seconds a download into a new file takes.
-func timed(t testing.TB, download func(*os.File) error) float64 {
-	dst := scratch(t)
-	defer os.Remove(dst.Name())
-	defer dst.Close()
+// timed returns how many seconds a download takes.
+func timed(t testing.TB, download func(*os.File) error, dst *os.File) float64 {
 	start := time.Now()
+	if _, err := dst.Seek(0, io.SeekStart); err != nil {
+		t.Fatal(err)
+	}
 	if err := download(dst); err != nil {
 		t.Fatal(err)
 	}
 	return time.Since(start).Seconds()
 }
 
-// race runs two downloads by turns, and returns the median time of each.
-func race(t testing.TB, a, b func(*os.File) error) (secondsA, secondsB float64) {
+// race runs two downloads by turns, and returns the median time of each. Both
+// overwrite one file, because the cost of fresh pages varies several times over
+// on a virtual machine, and would drown the difference.
+func race(t testing.TB, a, b func(*os.File) error, dst *os.File) (secondsA, secondsB float64) {
 	var as, bs []float64
 	for range 5 {
-		as, bs = append(as, timed(t, a)), append(bs, timed(t, b))
+		as, bs = append(as, timed(t, a, dst)), append(bs, timed(t, b, dst))
 	}
 	slices.Sort(as)
 	slices.Sort(bs)
@@ -112,10 +114,10 @@ func growth(t testing.TB, f func()) float64 {
 func BenchmarkTransfer(b *testing.B) {
 	f, source := newFile(b, 1e9), nettest.Start(b, network.Config{})
 	sink := nettest.Join(b, source, network.Worker)
-	fetch, pour := verified(b, f, source, sink), bare(b, f, source, sink)
+	fetch, pour, dst := verified(b, f, source, sink), bare(b, f, source, sink), scratch(b)
 	for b.Loop() {
-		b.ReportMetric(growth(b, func() { timed(b, fetch) }), "MB-growth")
-		ours, baseline := race(b, fetch, pour)
+		b.ReportMetric(growth(b, func() { timed(b, fetch, dst) }), "MB-growth")
+		ours, baseline := race(b, fetch, pour, dst)
 		b.ReportMetric(baseline/ours, "of-bare-stream")
 		b.ReportMetric(1/ours, "GB/s")
 		b.ReportMetric(1/baseline, "bare-GB/s")
@@ -130,7 +132,7 @@ func BenchmarkRelay(b *testing.B) {
 	hiddenSource, hiddenSink := relayed(b)
 	viaRelay := verified(b, f, hiddenSource, hiddenSink)
 	for b.Loop() {
-		ours, baseline := race(b, viaRelay, direct)
+		ours, baseline := race(b, viaRelay, direct, scratch(b))
 		b.ReportMetric(baseline/ours, "of-direct")
 		b.ReportMetric(0.256/ours, "GB/s")
 		b.ReportMetric(0.256/baseline, "direct-GB/s")
@@ -163,7 +165,7 @@ func TestOneTransferFillsALongLink(t *testing.T) {
 			hosts := simulate(t, 2, nettest.Link{BitsPerSecond: 200 * nettest.Mbit, Latency: 25 * time.Millisecond})
 			download := way(t, f, hosts[0], hosts[1])
 			time.Sleep(time.Second)
-			mbits = float64(f.size) * 8 / nettest.Mbit / timed(t, download)
+			mbits = float64(f.size) * 8 / nettest.Mbit / timed(t, download, scratch(t))
 		})
 		return mbits
 	}

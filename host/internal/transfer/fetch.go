@@ -111,9 +111,9 @@ func (s *Service) fetchFrom(ctx context.Context, source peer.ID, d *download) er
 	if err != nil {
 		return network.Explain(err)
 	}
-	defer context.AfterFunc(ctx, func() { stream.Reset() })()
+	defer context.AfterFunc(ctx, func() { _ = stream.Reset() })()
 	if err := s.pull(stream, a, d); err != nil {
-		stream.Reset()
+		_ = stream.Reset()
 		return network.Explain(err)
 	}
 	stream.Close()

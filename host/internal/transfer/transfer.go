@@ -98,16 +98,16 @@ func (s *Service) serve(stream p2p.Stream) {
 	s.mu.Lock()
 	if s.ctx.Err() != nil {
 		s.mu.Unlock()
-		stream.Reset()
+		_ = stream.Reset()
 		return
 	}
 	s.sending.Add(1)
 	s.mu.Unlock()
 	defer s.sending.Done()
-	defer context.AfterFunc(s.ctx, func() { stream.Reset() })()
+	defer context.AfterFunc(s.ctx, func() { _ = stream.Reset() })()
 
 	if err := s.send(stream); err != nil {
-		stream.Reset()
+		_ = stream.Reset()
 		return
 	}
 	stream.Close()
