@@ -1,0 +1,175 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+func TestCheapestWorkersWinAndTheRestAreReleasedAtOnce(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		dear := c.workers(2, price(3))
+		cheap := c.workers(2, price(1))
+		distant := c.add("worker", price(0.5), func(n *node) { n.link.Latency = 15 * time.Millisecond })
+		j := c.run(c.add("scheduler"), "count = 3")
+		j.reaches(scheduler.Running)
+		require.Equal(t, append(cheap, distant), j.holders(sdk.RoleTask))
+		time.Sleep(100 * time.Millisecond)
+		for _, n := range dear {
+			require.Empty(t, n.api.Leases())
+		}
+	})
+}
+
+func TestAnOfferAfterTheWindowIsReleasedAndWidensTheNext(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		near := c.add("worker", price(2))
+		far := c.add("worker", price(1), func(n *node) { n.link.Latency = 200 * time.Millisecond })
+		s := c.add("scheduler")
+		time.Sleep(5 * time.Second)
+		first := c.run(s, "")
+		first.reaches(scheduler.Running)
+		require.Equal(t, []*node{near}, first.holders(sdk.RoleTask))
+		time.Sleep(2 * time.Second) // less than an unanswered offer lasts
+		require.Empty(t, far.api.Leases())
+
+		second := c.run(s, "")
+		second.reaches(scheduler.Running)
+		require.Equal(t, []*node{far}, second.holders(sdk.RoleTask))
+	})
+}
+
+func TestAtEqualPricesTheIdlerWorkerWins(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.workers(2, price(1))
+		s := c.add("scheduler")
+		first := c.run(s, "")
+		first.reaches(scheduler.Running)
+		second := c.run(s, "")
+		second.reaches(scheduler.Running)
+		require.NotSame(t, first.holders(sdk.RoleTask)[0], second.holders(sdk.RoleTask)[0])
+	})
+}
+
+func TestAWaitingJobSaysWhichConstraintExcludedHowMany(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.workers(3, func(n *node) { n.cfg.Stock = n.cfg.Stock[:len(n.cfg.Stock)-1] })
+		c.add("worker", price(4))
+		fit := c.add("worker", price(1))
+		j := c.run(c.add("scheduler"), "count = 4\nmax_price = 2")
+		require.Equal(t, `it needs 4 workers, and 1 of 5 made an acceptable offer
+  3 lack the executor "sleeper"
+  1 asks 4.00, above max_price 2.00
+Add workers, or lower workers.min in the job file.`, j.waits())
+		require.Zero(t, fit.tasks(), "it takes its minimum or nothing")
+
+		c.workers(3)
+		require.Empty(t, j.reaches(scheduler.Running).Reason)
+	})
+}
+
+func TestTwoSchedulersThatEachNeedThreeOfFourRunInTurn(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.workers(4, func(n *node) {
+			n.command = func(context.Context, sdk.Task) error { time.Sleep(5 * time.Second); return nil }
+		})
+		a, b := c.add("scheduler"), c.add("scheduler")
+		start := time.Now()
+		first, second := c.run(a, "count = 3\ncpu = 2"), c.run(b, "count = 3\ncpu = 2")
+		require.Len(t, first.reaches(scheduler.Succeeded).Workers, 3)
+		require.Len(t, second.reaches(scheduler.Succeeded).Workers, 3)
+		require.Greater(t, time.Since(start), 10*time.Second)
+	})
+}
+
+func TestTheHigherBidGoesFirst(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.add("worker")
+		a, b := c.add("scheduler"), c.add("scheduler")
+		time.Sleep(5 * time.Second)
+		low := c.run(a, "cpu = 2\nbid = 1")
+		time.Sleep(10 * time.Millisecond)
+		high := c.run(b, "cpu = 2\nbid = 5")
+		require.Equal(t, 5.0, high.reaches(scheduler.Running).Workers[0].Price)
+		require.Contains(t, low.waits(), "1 is busy with other work")
+	})
+}
+
+func TestTasksEndWithinALeasePeriodOfTheirSchedulersDeath(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		w, s := c.add("worker"), c.add("scheduler")
+		c.run(s, "").reaches(scheduler.Running)
+		time.Sleep(time.Minute)
+		require.Equal(t, 1, w.tasks())
+		c.sim.Cut(s.number)
+		time.Sleep(lease.Period + 10*time.Millisecond)
+		require.Zero(t, w.tasks())
+		require.Empty(t, w.api.Leases())
+	})
+}
+
+func TestOneLostRenewalChangesNothing(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		w := c.add("worker")
+		j := c.run(c.add("scheduler"), "")
+		j.reaches(scheduler.Running)
+		held := w.api.Leases()[0].ID
+		time.Sleep(lease.Period/3 - time.Second)
+		c.sim.Cut(w.number)
+		time.Sleep(2 * time.Second)
+		c.sim.Mend(w.number)
+		time.Sleep(time.Minute)
+		require.Equal(t, held, w.api.Leases()[0].ID)
+		require.NotContains(t, j.log(), "lost")
+	})
+}
+
+func TestAWorkerThatRestartedAndForgotGetsTheTaskAgain(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		w := c.add("worker")
+		j := c.run(c.add("scheduler"), "")
+		j.reaches(scheduler.Running)
+		c.kill(w)
+		c.start(w)
+		j.await("ran its task again", func(scheduler.View) bool { return w.tasks() == 1 })
+		require.Contains(t, j.log(), "lost task")
+	})
+}
+
+func TestACrashingTaskIsTriedElsewhereAndThenFailsTheJob(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		tried := make(chan *node, 10)
+		crash := func(n *node) {
+			n.command = func(context.Context, sdk.Task) error { tried <- n; return errors.New("its own error") }
+		}
+		cheap, dear := c.add("worker", crash, price(1)), c.add("worker", crash, price(2))
+		view := c.run(c.add("scheduler"), "retries = 2").reaches(scheduler.Failed)
+		require.Regexp(t, "task failed 3 times.*its own error", view.Reason)
+		require.Equal(t, []*node{cheap, dear, cheap}, []*node{<-tried, <-tried, <-tried})
+		require.Empty(t, tried)
+	})
+}
+
+func TestAGatewaysValidatorStopsARequestAndTheJobSaysSo(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		picky := stockPlugin("picky", "validator", sdk.ValidatorFunc(func(r sdk.Record) error {
+			if r.Request.Bid < 1 {
+				return errors.New("bid at least 1")
+			}
+			return nil
+		}))
+		picky.Manifest = append(picky.Manifest[:len(picky.Manifest)-1], `,"subjects":["request"]}`...)
+		require.NoError(t, c.gateway.Close())
+		c.gateway.cfg.Stock = append(c.gateway.cfg.Stock, picky)
+		c.start(c.gateway)
+		s := c.add("scheduler")
+		require.Regexp(t, "picky.*bid at least 1", c.run(s, "").waits())
+	})
+}
