@@ -72,21 +72,26 @@ type Outcome struct {
 	Accept  []Win // at least every need's minimum, or nothing
 	Release []Win // one for each other lease
 	Why     string
+
+	suited []string // if there are no winners, some workers that could have been
 }
 
 // Settle picks the winners. If some need stays below its minimum there are
 // none, and Why explains it.
 func (b *Book) Settle(choose Choice) Outcome {
 	order := slices.Clone(b.needs)
-	wins, why := b.fill(order, choose)
+	wins, why := b.fill(order, false, choose)
 	if why != "" && len(order) > 1 {
 		// The first role may have taken the only workers that suit the second.
 		slices.Reverse(order)
-		if other, unmet := b.fill(order, choose); unmet == "" {
+		if other, unmet := b.fill(order, true, choose); unmet == "" {
 			wins, why = other, ""
 		}
 	}
 	out := Outcome{Accept: wins, Why: why}
+	if why != "" {
+		out.suited = b.suited()
+	}
 	taken := leasesOf(wins)
 	for _, worker := range b.workers {
 		for _, o := range b.replies[worker].Offers {
@@ -97,6 +102,18 @@ func (b *Book) Settle(choose Choice) Outcome {
 		}
 	}
 	return out
+}
+
+func (b *Book) suited() (workers []string) {
+	for _, need := range b.needs {
+		limit := len(workers) + min(need.Count, maxAgain)
+		for _, worker := range b.workers {
+			if _, objection := b.offer(need, worker, nil); objection == "" && len(workers) < limit {
+				workers = append(workers, worker)
+			}
+		}
+	}
+	return workers
 }
 
 type heldLease struct {
@@ -112,28 +129,61 @@ func leasesOf(wins []Win) map[heldLease]bool {
 	return taken
 }
 
-func (b *Book) fill(needs []Need, choose Choice) (wins []Win, why string) {
-	for _, need := range needs {
-		taken, got := leasesOf(wins), 0
-		for standing := Welcome; standing < Excluded; standing++ {
-			want := need.Count - got
-			if standing == Distrusted {
-				want = need.Min - got
-			}
-			chosen, err := b.choose(need, want, standing, wins, taken, choose)
-			if err != nil {
-				return nil, "its strategy failed: " + err.Error()
-			}
-			wins, got = append(wins, chosen...), got+len(chosen)
+// fill meets the needs in order. If it is sparing, the first takes a lease that
+// would suit the second only to reach its own minimum.
+func (b *Book) fill(needs []Need, sparing bool, choose Choice) (wins []Win, why string) {
+	for i, need := range needs {
+		taken, before := leasesOf(wins), len(wins)
+		var err error
+		if sparing && i == 0 {
+			wins, err = b.take(need, wins, b.leasesFor(needs[1]), choose)
+			need.Count = need.Min
 		}
-		if got < need.Min {
+		if rest := need; err == nil {
+			rest.Min, rest.Count = need.Min-(len(wins)-before), need.Count-(len(wins)-before)
+			wins, err = b.take(rest, wins, leasesOf(wins), choose)
+		}
+		if err != nil {
+			return nil, "its strategy failed: " + printable(err.Error())
+		}
+		if got := len(wins) - before; got < need.Min {
 			return nil, b.explain(need, got, taken)
 		}
 	}
 	return wins, ""
 }
 
+func (b *Book) leasesFor(need Need) map[heldLease]bool {
+	leases := map[heldLease]bool{}
+	for _, worker := range b.workers {
+		if o, objection := b.offer(need, worker, nil); objection == "" {
+			leases[heldLease{worker, o.Lease}] = true
+		}
+	}
+	return leases
+}
+
+// take adds to wins, from the best standing down.
+func (b *Book) take(need Need, wins []Win, taken map[heldLease]bool, choose Choice) ([]Win, error) {
+	before := len(wins)
+	for standing := Welcome; standing < Excluded; standing++ {
+		want := need.Count
+		if standing == Distrusted {
+			want = need.Min
+		}
+		chosen, err := b.choose(need, want-(len(wins)-before), standing, wins, taken, choose)
+		if err != nil {
+			return nil, err
+		}
+		wins = append(wins, chosen...)
+	}
+	return wins, nil
+}
+
 func (b *Book) choose(need Need, want int, standing Standing, wins []Win, taken map[heldLease]bool, choose Choice) ([]Win, error) {
+	if want <= 0 {
+		return nil, nil
+	}
 	busy := map[string]bool{}
 	for _, w := range wins {
 		busy[w.Worker] = true
@@ -152,7 +202,7 @@ func (b *Book) choose(need Need, want int, standing Standing, wins []Win, taken 
 		candidates[worker] = Win{worker, o}
 		offers = append(offers, sdk.Offer{ID: worker, Worker: worker, Price: o.Price, Resources: o.Resources, Load: load})
 	}
-	if want <= 0 || len(offers) == 0 {
+	if len(offers) == 0 {
 		return nil, nil
 	}
 	ids, err := choose(sdk.Need{Job: b.job, Role: need.Role, Count: want, Resources: need.Resources}, offers)
@@ -191,7 +241,7 @@ func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer,
 	}
 	for _, r := range reply.Refusals {
 		if r.Role == need.Role && r.Reason != "" {
-			return Offer{}, fmt.Sprintf("%.300s", r.Reason)
+			return Offer{}, printable(r.Reason)
 		}
 	}
 	return Offer{}, "made no offer"

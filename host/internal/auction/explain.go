@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -52,6 +53,16 @@ func (b *Book) explain(need Need, chosen int, taken map[heldLease]bool) string {
 	return text.String() + advice
 }
 
+// printable makes one short line of what a peer or a plugin said.
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if !unicode.IsPrint(r) {
+			return ' '
+		}
+		return r
+	}, fmt.Sprintf("%.300s", text))
+}
+
 var plurals = map[string]string{
 	"has": "have", "is": "are", "was": "were", "does": "do", "asks": "ask", "lacks": "lack",
 	"declines:": "decline:", "already has": "already have", "has had its": "have had their",
@@ -59,7 +70,7 @@ var plurals = map[string]string{
 
 // conjugate makes a reason about one worker fit n of them.
 func conjugate(reason string, n int) string {
-	words := strings.Split(strings.ReplaceAll(reason, "\n", " "), " ")
+	words := strings.Split(reason, " ")
 	for k := min(3, len(words)); k > 0 && n > 1; k-- {
 		if plural, ok := plurals[strings.Join(words[:k], " ")]; ok {
 			return strings.Join(append([]string{plural}, words[k:]...), " ")

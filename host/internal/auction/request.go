@@ -30,6 +30,8 @@ const (
 	acceptance     = 3 * time.Second
 	maxRequestSize = 16 << 10
 	maxName        = 256
+	// maxAgain is for each role, and keeps a request well within its size.
+	maxAgain = 400
 )
 
 // A Request asks workers for the parts of one job. The highest price that the
@@ -46,6 +48,8 @@ type Request struct {
 	// Odds is the part of all workers that should answer, so that a large
 	// network does not flood the scheduler.
 	Odds float64 `json:"odds"`
+	// Again invites some workers whatever the odds, by a hash of their ids.
+	Again []uint32 `json:"again,omitempty"`
 	// Explain asks for refusals as well as offers.
 	Explain bool `json:"explain,omitempty"`
 
@@ -91,8 +95,12 @@ func (r Request) Holder() lease.Holder {
 
 // Invites reports whether worker is among those that should answer.
 func (r Request) Invites(worker string) bool {
-	sum := sha256.Sum256([]byte(r.ID + worker))
-	return float64(binary.BigEndian.Uint32(sum[:]))/(1<<32) < r.Odds
+	return float64(tag(r.ID+worker))/(1<<32) < r.Odds || slices.Contains(r.Again, tag(worker))
+}
+
+func tag(s string) uint32 {
+	sum := sha256.Sum256([]byte(s))
+	return binary.BigEndian.Uint32(sum[:])
 }
 
 // ForPlugins returns the parts of r as arbiters and validators see them.

@@ -108,7 +108,7 @@ func (e *execution) auction(needs []auction.Need, pace *auction.Pace) time.Durat
 	addrs := s.Network.Addrs()
 	request := auction.Request{
 		ID: rand.Text(), Job: e.ID, Name: e.Spec.Name, Incarnation: s.incarnation,
-		Addrs: addrs[:min(len(addrs), 16)], Explain: pace.Explain(),
+		Addrs: addrs[:min(len(addrs), 16)], Explain: pace.Explain(), Again: pace.Again(),
 	}
 	for _, need := range needs {
 		request.Parts, wanted = append(request.Parts, need.Part), wanted+need.Count
@@ -126,6 +126,7 @@ func (e *execution) auction(needs []auction.Need, pace *auction.Pace) time.Durat
 	outcome := book.Settle(func(need sdk.Need, offers []sdk.Offer) ([]string, error) {
 		return s.Plugins.Choose(e.ctx, e.Spec.Workers.Strategy, need, offers)
 	})
+	pace.Recall(outcome)
 	hired := e.accept(outcome, needs)
 	e.locked(func() {
 		e.showOffers(outcome)
