@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -35,6 +36,7 @@ type Host struct {
 	cfg     Config
 	api     admin.API
 	calls   *rpc.Endpoint
+	web     net.Listener  // the dashboard's, if there is one
 	started chan struct{} // closed once api no longer changes
 
 	closers []func() error // in the order of starting
@@ -49,13 +51,14 @@ func Start(ctx context.Context, cfg Config) (*Host, error) {
 	}
 	h := &Host{cfg: cfg, started: make(chan struct{})}
 	var err error
-	for _, step := range []func(context.Context) error{h.lockState, h.startNetwork, h.loadPlugins, h.startDHT, h.startRoles} {
+	for _, step := range []func(context.Context) error{h.lockState, h.bindDashboard, h.startNetwork, h.loadPlugins, h.startDHT, h.startRoles} {
 		if err == nil {
 			err = step(ctx)
 		}
 	}
 	close(h.started)
 	if err == nil {
+		h.serveDashboard()
 		err = h.serveLocally()
 	}
 	if err != nil {

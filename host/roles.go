@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/internal/auction"
+	"github.com/hypha-host/hypha/host/internal/dashboard"
 	"github.com/hypha-host/hypha/host/internal/datanode"
 	"github.com/hypha-host/hypha/host/internal/gossip"
 	"github.com/hypha-host/hypha/host/internal/launcher"
@@ -57,7 +58,7 @@ func (h *Host) startRoles(context.Context) error {
 		return nil
 	}
 	h.api.Scheduler, err = scheduler.Start(scheduler.Config{
-		Dir: h.path("jobs"), Hold: h.cfg.local != nil,
+		Dir: h.path("jobs"), Hold: h.cfg.local != nil, Report: dashboard.WriteReport,
 		Network: n, Calls: h.calls, Topic: topic, Transfer: files,
 		Catalog: h.api.Catalog, Plugins: h.api.Plugins, Logger: h.cfg.Logger,
 	})
