@@ -3,6 +3,7 @@
 package main
 
 import (
+	"bufio"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
@@ -250,5 +251,27 @@ func TestThirtyHostsJoinFromOneAddress(t *testing.T) {
 		var peers []any
 		founder.query(&peers, "peers")
 		return len(peers) == 30
+	})
+}
+
+func TestEarlyNewcomerLeavesTheFounderItsPort(t *testing.T) {
+	l := newLab(t)
+	ns := l.public()
+	founder := ns.machine()
+	founder.hypha("net", "init")
+	newcomer := ns.machine().hyphaCommand("host", "--roles", "data", "--join", founder.hypha("net", "invite"))
+	log, _ := newcomer.StderrPipe() // this fails only after Start
+	if err := newcomer.Start(); err != nil {
+		t.Fatal(err)
+	}
+	defer (&machine{host: newcomer}).kill()
+	if line, _ := bufio.NewReader(log).ReadString('\n'); !strings.Contains(line, "will keep trying") {
+		t.Fatalf("the newcomer said %q", line)
+	}
+	founder.start("--roles", "gateway")
+	l.await("it has joined", func() bool {
+		var peers []any
+		founder.query(&peers, "peers")
+		return len(peers) == 1
 	})
 }

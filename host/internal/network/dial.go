@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"time"
 
@@ -12,7 +11,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
-	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
 )
 
 const (
@@ -112,53 +110,4 @@ func (n *Network) bestConn(conn p2p.Conn) p2p.Conn {
 		}
 	}
 	return conn
-}
-
-// Suspect tests a connection that has gone quiet, in the background, and closes
-// it if it is dead. The transports take half a minute or more to notice.
-func (n *Network) Suspect(conn p2p.Conn) {
-	n.mu.Lock()
-	busy := n.probing[conn]
-	n.probing[conn] = true
-	n.mu.Unlock()
-	if busy {
-		return
-	}
-	n.spawn(func() {
-		ctx, cancel := context.WithTimeout(n.ctx, probeTimeout(conn))
-		defer cancel()
-		if err := n.ping(ctx, conn); errors.Is(err, context.DeadlineExceeded) {
-			n.log.Debug("closing a silent connection", "peer", conn.RemotePeer(), "addr", conn.RemoteMultiaddr())
-			conn.Close()
-		}
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		delete(n.probing, conn)
-	})
-}
-
-// probeTimeout is short enough, on QUIC, to change gateways within a lease. On
-// TCP or a relay, a ping may wait behind bulk data, and a dead process is
-// reported anyway.
-func probeTimeout(conn p2p.Conn) time.Duration {
-	if conn.ConnState().StreamMultiplexer == "" {
-		return 4 * time.Second
-	}
-	return 15 * time.Second
-}
-
-// ping measures the round trip on one connection.
-func (n *Network) ping(ctx context.Context, conn p2p.Conn) error {
-	return converse(ctx, conn, ping.ID, func(s io.ReadWriter) error {
-		var payload [ping.PingSize]byte
-		sent := time.Now()
-		if _, err := s.Write(payload[:]); err != nil {
-			return err
-		}
-		if _, err := io.ReadFull(s, payload[:]); err != nil {
-			return err
-		}
-		n.host.Peerstore().RecordLatency(conn.RemotePeer(), time.Since(sent))
-		return nil
-	})
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
@@ -22,17 +23,17 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 )
 
-// newHost builds a libp2p host that does not listen yet. It returns the listen
-// addresses that Config.Options named.
-func (n *Network) newHost(key crypto.PrivKey) (simulated []ma.Multiaddr, err error) {
+// newHost builds a libp2p host behind the gate. It does not listen yet, unless
+// it is simulated, and so could not dial otherwise.
+func (n *Network) newHost(key crypto.PrivKey) error {
 	resources, err := newResourceManager()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	conns, err := connmgr.NewConnManager(maxConns*3/4, maxConns*7/8)
 	if err != nil {
 		resources.Close()
-		return nil, err
+		return err
 	}
 	opts := []libp2p.Option{
 		libp2p.Identity(key),
@@ -58,14 +59,16 @@ func (n *Network) newHost(key crypto.PrivKey) (simulated []ma.Multiaddr, err err
 			opts = append(opts, libp2p.EnableNATService())
 		}
 	}
+	var simulated []ma.Multiaddr // held back, so that no stream arrives before the gate
 	opts = append(opts, func(cfg *libp2p.Config) error {
 		simulated, cfg.ListenAddrs = cfg.ListenAddrs, nil
 		return nil
 	})
 	if n.host, err = libp2p.New(opts...); err != nil {
-		return nil, fmt.Errorf("starting libp2p: %w", err)
+		return fmt.Errorf("starting libp2p: %w", err)
 	}
-	return simulated, nil
+	n.host.Network().SetStreamHandler(n.gate)
+	return n.host.Network().Listen(simulated...)
 }
 
 // newAddressBook starts the Kademlia that maps peer ids to addresses.
@@ -125,3 +128,7 @@ func (h memberHost) NewStream(ctx context.Context, p peer.ID, ids ...protocol.ID
 func (n *Network) NewStream(ctx context.Context, p peer.ID, id protocol.ID) (p2p.Stream, error) {
 	return n.Host().NewStream(ctx, p, id)
 }
+
+// Router returns the address book as a place for peers to meet. On an open
+// network that is the Kademlia of IPFS.
+func (n *Network) Router() routing.ContentRouting { return n.kad }

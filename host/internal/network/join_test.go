@@ -277,6 +277,25 @@ func TestHostsMeetAgainAfterACrashOrAPartition(t *testing.T) {
 	})
 }
 
+func TestBusyConnectionIsNotTakenForDead(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		g := w.start(network.Config{Roles: gateway})
+		g.Handle("/hold", network.Member, func(s p2p.Stream) { _, _ = io.Copy(io.Discard, s) })
+		n := w.start(network.Config{Roles: worker, Peers: g.Addrs()})
+		conn := n.Host().Network().Conns()[0]
+		for err := error(nil); err == nil; { // until QUIC allows no more
+			var s p2p.Stream
+			if s, err = n.NewStream(t.Context(), g.ID(), "/hold"); err == nil {
+				_, err = s.Write([]byte{1})
+			}
+		}
+		time.Sleep(time.Minute)
+		if conn.IsClosed() {
+			t.Error("the connection was closed")
+		}
+	})
+}
+
 func TestRelayGivesWayToADirectConnection(t *testing.T) {
 	simulate(t, func(t *testing.T, w *world) {
 		authority := nettest.Found(t)

@@ -37,13 +37,9 @@ func bothTransports(ip, port string) []ma.Multiaddr {
 	return []ma.Multiaddr{ma.StringCast(ip + "/tcp/" + port), ma.StringCast(ip + "/udp/" + port + "/quic-v1")}
 }
 
-func (n *Network) listen(addrs, simulated []ma.Multiaddr) error {
-	swarm := n.host.Network()
-	switch {
-	case n.cfg.Client:
+func (n *Network) listen(addrs []ma.Multiaddr) error {
+	if n.cfg.Client || n.cfg.Options != nil {
 		return nil
-	case n.cfg.Options != nil:
-		return swarm.Listen(simulated...)
 	}
 	last, err := readListening(n.store)
 	if err != nil {

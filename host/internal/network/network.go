@@ -145,14 +145,7 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 	}
 	n.announce = addrs.announce
 
-	simulated, err := n.newHost(key)
-	if err != nil {
-		return nil, err
-	}
-	n.host.Network().SetStreamHandler(n.gate)
-	// Listening comes after the gate, so that no stream gets past it, and
-	// before enrolment, so that a port in use does not waste the token.
-	if err := n.listen(addrs.listen, simulated); err != nil {
+	if err := n.newHost(key); err != nil {
 		return nil, err
 	}
 	if token != nil {
@@ -162,6 +155,11 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 		addrs.peers = append(addrs.peers, peer.AddrInfo{ID: token.Authority, Addrs: token.Addrs})
 	}
 	if err := n.takeRoles(); err != nil {
+		return nil, err
+	}
+	// Only now, so that a newcomer does not take the port of an authority that
+	// is about to start on the same machine.
+	if err := n.listen(addrs.listen); err != nil {
 		return nil, err
 	}
 	if err := n.serve(); err != nil {
