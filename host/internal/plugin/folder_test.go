@@ -13,6 +13,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/shirou/gopsutil/v4/process"
+
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -134,13 +136,15 @@ func TestTwoPluginsOfOneNameAreAnError(t *testing.T) {
 	wantError(t, err, "same kind and name")
 }
 
-func TestHeapStaysFlatOverAMillionValidationsAndAHundredReloads(t *testing.T) {
+func TestMemoryStaysFlatOverAMillionValidationsAndAHundredReloads(t *testing.T) {
 	dir := t.TempDir()
 	install(t, dir, "small", "wasm", frozen(t), nil)
 	s := load(t, Config{Dir: dir, InProcess: true})
 	records := slices.Repeat([]sdk.Record{{Subject: sdk.SubjectRecord, Value: large[:8]}}, 10_000)
 	goroutines := runtime.NumGoroutine()
-	heapAfter := func(reloads int) int64 {
+	self, err := process.NewProcess(int32(os.Getpid()))
+	must(t, err)
+	after := func(reloads int) (heap, mapped int64) {
 		for range reloads {
 			must(t, s.try(t.Context(), "small", "").err)
 			must(t, errors.Join(s.Validate(t.Context(), records)...))
@@ -149,10 +153,13 @@ func TestHeapStaysFlatOverAMillionValidationsAndAHundredReloads(t *testing.T) {
 		runtime.GC()
 		var stats runtime.MemStats
 		runtime.ReadMemStats(&stats)
-		return int64(stats.HeapAlloc)
+		memory, err := self.MemoryInfo()
+		must(t, err)
+		return int64(stats.HeapAlloc), int64(memory.VMS)
 	}
-	// One instance alone is 32 MiB.
-	if early, late := heapAfter(2), heapAfter(100); late-early > 4<<20 {
-		t.Errorf("the heap grew from %d to %d bytes", early, late)
+	heap, mapped := after(2)
+	// A hundred instances map 12 GiB. The slack is for the runtime's new threads.
+	if lateHeap, lateMapped := after(100); lateHeap-heap > 4<<20 || lateMapped-mapped > 3<<30 {
+		t.Errorf("the heap grew by %d bytes, and the address space by %d", lateHeap-heap, lateMapped-mapped)
 	}
 }

@@ -63,7 +63,7 @@ func Compile(ctx context.Context, code []byte, cfg Config) (*Module, error) {
 
 func compile(ctx context.Context, code []byte, tick uint32, cfg Config, cacheDir string) (_ *Module, err error) {
 	m := &Module{cfg: cfg}
-	rc := wazero.NewRuntimeConfig().WithMemoryLimitPages(uint32(min(cfg.Memory/pageSize, maxPages))).WithDebugInfoEnabled(false)
+	rc := wazero.NewRuntimeConfig().WithMemoryLimitPages(m.pages()).WithDebugInfoEnabled(false)
 	if cacheDir != "" {
 		if m.cache, err = wazero.NewCompilationCacheWithDir(cacheDir); err != nil {
 			return nil, err
@@ -86,6 +86,8 @@ func compile(ctx context.Context, code []byte, tick uint32, cfg Config, cacheDir
 	}
 	return m, nil
 }
+
+func (m *Module) pages() uint32 { return uint32(min(m.cfg.Memory/pageSize, maxPages)) }
 
 // stoppable has the chosen functions abort a call whose context has ended.
 func stoppable(ctx context.Context, chosen func(api.FunctionDefinition) bool) context.Context {
@@ -132,6 +134,11 @@ func (m *Module) Describe(ctx context.Context, call []byte, timeout time.Duratio
 		defer in.close()
 		return in.ask(ctx, call)
 	}
+	ctx, free, err := m.reserve(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer free()
 	var reply cappedBuffer
 	module, err := m.runtime.InstantiateModule(ctx, m.compiled, m.moduleConfig().WithArgs("plugin", wire.ArgDescribe).WithStdout(&reply))
 	if err != nil {

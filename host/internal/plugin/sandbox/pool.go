@@ -118,17 +118,26 @@ type instance struct {
 	module       api.Module
 	buffer, call api.Function
 	limit        int64
+	free         func()
 }
 
 func (m *Module) instantiate(ctx context.Context) (*instance, error) {
 	if err := m.checkExports(); err != nil {
 		return nil, err
 	}
-	module, err := m.runtime.InstantiateModule(ctx, m.compiled, m.moduleConfig().WithStartFunctions("_initialize"))
+	ctx, free, err := m.reserve(ctx)
 	if err != nil {
+		return nil, err
+	}
+	module, err := m.runtime.InstantiateModule(ctx, m.compiled, m.moduleConfig().WithStartFunctions("_initialize"))
+	if err == nil && module.IsClosed() {
+		err = errors.New("it exited while starting")
+	}
+	if err != nil {
+		free()
 		return nil, failure(ctx, err)
 	}
-	return &instance{module, module.ExportedFunction(wire.ExportBuffer), module.ExportedFunction(wire.ExportCall), m.cfg.Memory}, nil
+	return &instance{module, module.ExportedFunction(wire.ExportBuffer), module.ExportedFunction(wire.ExportCall), m.cfg.Memory, free}, nil
 }
 
 func (in *instance) ask(ctx context.Context, call []byte) ([]byte, error) {
@@ -159,7 +168,10 @@ func (in *instance) failure(ctx context.Context, err error) error {
 	return fmt.Errorf("%w, with %s of its %s of memory in use", failure(ctx, err), using, humanize.IBytes(uint64(in.limit)))
 }
 
-func (in *instance) close() { in.module.Close(context.Background()) }
+func (in *instance) close() {
+	in.module.Close(context.Background())
+	in.free()
+}
 
 func withTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	return context.WithTimeoutCause(ctx, timeout, overtime(timeout))
