@@ -38,7 +38,7 @@ var showLogs = flag.Bool("hostlogs", false, "print the logs of simulated hosts")
 // sleep in place of computing.
 type cluster struct {
 	t       testing.TB
-	sim     *nettest.Sim
+	sim     *nettest.Sim // nil for loopback and the real clock
 	link    nettest.Link // of each new host
 	gateway *node
 	nodes   []*node
@@ -99,7 +99,9 @@ func (c *cluster) add(role string, changes ...func(*node)) *node {
 
 // start starts a host, or starts it again on the same state.
 func (c *cluster) start(n *node) {
-	n.cfg.Libp2p = c.sim.Options(n.number, n.link)
+	if c.sim != nil {
+		n.cfg.Libp2p = c.sim.Options(n.number, n.link)
+	}
 	h, err := Start(context.Background(), n.cfg)
 	require.NoError(c.t, err)
 	n.Host = h
@@ -230,7 +232,11 @@ type job struct {
 // train submits a training job on "rows", with batches of 10. Each argument
 // holds more lines of the table that it is named after.
 func (c *cluster) train(on *node, workers, train string) job {
-	return c.submit(on, "kind = 'train'\n[data]\ndataset = 'rows'\nbatch_size = 10\n[workers]\nexecutor = 'sleeper'\n"+workers+"\n[train]\n"+train)
+	return c.submit(on, trainingJob(workers, train))
+}
+
+func trainingJob(workers, train string) string {
+	return "kind = 'train'\n[data]\ndataset = 'rows'\nbatch_size = 10\n[workers]\nexecutor = 'sleeper'\n" + workers + "\n[train]\n" + train
 }
 
 func (c *cluster) run(on *node, workers string) job {

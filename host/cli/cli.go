@@ -18,6 +18,8 @@ import (
 	"github.com/hypha-host/hypha/sdk"
 )
 
+//go:generate go test -run TestTheCommandReferenceIsCurrent -update
+
 // Main runs the command line with the given stock plugins, and exits. demo
 // holds the files of `hypha demo`: its jobs under examples/demo, and Markdown
 // to learn from. If it is nil there is no such command.
@@ -56,7 +58,7 @@ func newRoot(stock []sdk.Plugin, demo fs.FS) *cobra.Command {
 	root.AddCommand(
 		newHostCommand(stock), newStatusCommand(), newPeersCommand(), newLeasesCommand(),
 		newJobCommand(stock), newDataCommand(), newDHTCommand(),
-		newVersionCommand(),
+		newPluginCommand(stock), newNetCommand(), newDoctorCommand(stock), newVersionCommand(),
 	)
 	root.InitDefaultCompletionCmd()
 	for _, cmd := range root.Commands() {

@@ -26,6 +26,7 @@ func newJobCommand(stock []sdk.Plugin) *cobra.Command {
 		newLogsCommand(),
 		newJobCall("cancel", "Stop a job, keeping what it has saved", http.MethodPost),
 		newResumeCommand(),
+		newPlanCommand(),
 	)
 	return cmd
 }
