@@ -2,6 +2,7 @@ package sdktest
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -40,7 +41,7 @@ func checkVerdicts(v sdk.Validator, records []sdk.Record) error {
 		case first != nil && first.Error() == "":
 			return errors.New("it rejected without a reason")
 		case (first == nil) != (second == nil):
-			return fmt.Errorf("its verdict on one record was %v and then %v; a record is judged again each time it is read", first, second)
+			return fmt.Errorf("it gave one record a verdict and then the other (%w); a record is judged again each time it is read", cmp.Or(first, second))
 		case !bytes.Equal(value, r.Value):
 			return errors.New("it changed the record's value")
 		}

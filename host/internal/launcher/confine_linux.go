@@ -75,7 +75,7 @@ func (c *confinement) apply(program string) error {
 		func(p ...string) landlock.FSRule { return landlock.RWFiles(p...).WithIoctlDev() })
 
 	// One layer for both, since a layer without file rules forbids moves.
-	config := landlock.MustConfig(landlock.AccessFSSet(allFileAccess), landlock.ScopedSet(ll.ScopeSignal|ll.ScopeAbstractUnixSocket))
+	config := landlock.Config{HandledAccessFS: allFileAccess, Scoped: ll.ScopeSignal | ll.ScopeAbstractUnixSocket}
 	if err := config.BestEffort().Restrict(rules...); err != nil {
 		return err
 	}
