@@ -42,17 +42,25 @@ func (l *Ledger) Restore(s Snapshot) (*Ledger, error) {
 	}
 	r := New(l.rows, l.epochs, l.seed)
 	r.opened, r.returned = s.Opened, slices.Clone(s.Unused)
+	epoch, begun := 0, make([]bool, len(r.rows)) // the epoch in hand, and its opened slices
 	if s.Opened > 0 {
-		r.used = r.total / int64(r.epochs) * int64(s.Opened/len(r.rows))
-		for _, slice := range r.shuffle(s.Opened / len(r.rows))[:s.Opened%len(r.rows)] {
-			r.used += r.rows[slice]
+		epoch = s.Opened / len(r.rows)
+		r.used = r.total / int64(r.epochs) * int64(epoch)
+		for _, slice := range r.shuffle(epoch)[:s.Opened%len(r.rows)] {
+			r.used, begun[slice] = r.used+r.rows[slice], true
 		}
 	}
+	var last Range
 	for _, u := range s.Unused {
 		if u.Slice < 0 || u.Slice >= len(r.rows) || u.Start < 0 || u.Start >= u.End || u.End > r.rows[u.Slice] {
 			return nil, fmt.Errorf("rows %d to %d of slice %d are not in the dataset", u.Start, u.End, u.Slice)
 		}
-		r.used -= u.Rows()
+		// Either would have rows handed out twice.
+		unopened := u.Epoch > epoch || u.Epoch == epoch && !begun[u.Slice]
+		if last.Start = last.End; unopened || u.Epoch < 0 || compareRanges(u, last) < 0 {
+			return nil, fmt.Errorf("rows %d to %d of slice %d in epoch %d are out of order", u.Start, u.End, u.Slice, u.Epoch)
+		}
+		r.used, last = r.used-u.Rows(), u
 	}
 	return r, nil
 }

@@ -76,7 +76,7 @@ func (r *Run) publish(now time.Time) bool {
 	r.stepped = r.stepped[1:]
 	r.updates, r.publishedAt = append(r.updates, update), now
 	r.version++
-	r.raiseFloor()
+	r.raiseFloor(size)
 	for _, t := range r.trainers {
 		r.attend(t, now)
 	}
@@ -89,7 +89,7 @@ func (r *Run) awaits(a *aggregator) bool {
 	if r.checkpoint == nil {
 		return false
 	}
-	if a.version < r.closed || r.saving != nil && a.saved == nil {
+	if _, stepped := a.updates[r.version]; a.version < r.closed || len(r.stepped) > 0 && !stepped || r.saving != nil && a.saved == nil {
 		return true
 	}
 	return len(r.turns) > 0 && slices.ContainsFunc(r.turns[0].parts, func(p *part) bool {

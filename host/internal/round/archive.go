@@ -9,9 +9,13 @@ import (
 )
 
 const (
-	// catchUpRounds bounds the updates that aggregators keep for a trainer that
-	// is behind. Further back, it loads whole weights again.
+	// For a trainer that is behind, aggregators keep the updates of
+	// catchUpRounds, or if they are small as many as catchUpModels whole models
+	// weigh, up to catchUpTurns. Further back, it loads whole weights again. So a
+	// link that can keep up with the updates can also finish loading.
 	catchUpRounds = 16
+	catchUpModels = 4
+	catchUpTurns  = 1024
 	// idleFactor keeps checkpoints to about a tenth of the link's time.
 	idleFactor = 10
 )
@@ -206,15 +210,17 @@ func (r *Run) finishSave(now time.Time) {
 	}
 }
 
-// raiseFloor lets go of the updates that nobody needs any more.
-func (r *Run) raiseFloor() {
+// raiseFloor lets go of the updates that nobody needs any more. The last
+// had that many bytes.
+func (r *Run) raiseFloor(size int64) {
 	floor := r.version
 	for _, t := range r.trainers {
 		if needs := t.needs(); needs >= r.floor && !t.excused {
 			floor = min(floor, needs)
 		}
 	}
-	floor = max(floor, r.version-catchUpRounds*r.cfg.Training.Fragments)
+	perModel := min(r.checkpoint.Base.Weights.Size/max(size, 1), catchUpTurns/catchUpModels)
+	floor = max(floor, r.version-max(catchUpRounds*r.cfg.Training.Fragments, catchUpModels*int(max(perModel, 0))))
 	for _, c := range []*Checkpoint{r.saving, r.committing} {
 		if c != nil {
 			floor = min(floor, c.Version)

@@ -58,7 +58,8 @@ func (r *Run) summarised(a *aggregator, s bridge.Summary, now time.Time) {
 	}
 	a.movedAt = now
 	r.tally.UpdateBytes += p.sent.Stripes[a.stripe].Size
-	if s.Refusal == "" && !(finite(s.SquaredNorm) && s.SquaredNorm >= 0) {
+	// The stripes' squares must also add up to a number.
+	if s.Refusal == "" && !(finite(2*s.SquaredNorm*float64(len(p.norms))) && s.SquaredNorm >= 0) {
 		s.Refusal = "its norm is not a number"
 	}
 	if s.Refusal != "" {

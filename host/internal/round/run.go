@@ -139,8 +139,8 @@ func New(cfg Config, from *Checkpoint) (*Run, error) {
 		if _, err := r.ledger.Restore(from.Ledger); err != nil {
 			return nil, fmt.Errorf("the checkpoint does not fit the dataset: %w", err)
 		}
-		if from.Version > 0 && len(from.Stripes) != cfg.Training.Stripes {
-			return nil, fmt.Errorf("the checkpoint has %d stripes, and the job %d aggregators", len(from.Stripes), cfg.Training.Stripes)
+		if from.Version < 0 || from.Version > 0 && len(from.Stripes) != cfg.Training.Stripes {
+			return nil, fmt.Errorf("the checkpoint has %d stripes of version %d, and the job %d aggregators", len(from.Stripes), from.Version, cfg.Training.Stripes)
 		}
 		r.checkpoint, r.generation = from.heldBy(cfg.Self), from.Generation
 	}
@@ -174,6 +174,10 @@ func (r *Run) AddTrainer(id, worker string, now time.Time) {
 // AddAggregator gives a stripe that has no aggregator to a new one.
 func (r *Run) AddAggregator(id, worker string, now time.Time) {
 	stripe := slices.Index(r.aggregators, nil)
+	if stripe < 0 {
+		r.effects.Evictions = append(r.effects.Evictions, Eviction{id, "every stripe already has an aggregator"})
+		return
+	}
 	a := &aggregator{member: member{id: id, worker: worker, version: -1, movedAt: now}, stripe: stripe}
 	r.aggregators[stripe] = a
 	r.reorder(&a.member)

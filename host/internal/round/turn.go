@@ -161,20 +161,31 @@ func (r *Run) enforceGrace(now time.Time) {
 	}
 	t := r.turns[0]
 	var in, all int64
-	var late []*trainer
-	silent := true
+	var late []*part
+	var upload time.Duration // the longest that has ended well
 	for _, p := range t.parts {
 		stake := r.weigh(p)
 		if all += stake; p.fit {
-			in += stake
-			continue
+			in, upload = in+stake, max(upload, p.arrivedAt.Sub(p.sentAt))
+		} else {
+			late = append(late, p)
 		}
-		late = append(late, p.trainer)
-		silent = silent && p.sent == nil && p.trainer.rate > 0 &&
-			now.Sub(p.trainer.movedAt) > max(5*r.cfg.Grace, 10*r.batchTime(p.trainer))
 	}
-	// Trainers that hang cannot make up a quorum, however large their shares.
-	if quorum := float64(in) >= r.cfg.Quorum*float64(all); len(late) == len(t.parts) || !quorum && !(silent && in > 0) {
+	quorum := len(late) < len(t.parts) && float64(in) >= r.cfg.Quorum*float64(all)
+	// Trainers that hang cannot make up a quorum, however large their shares,
+	// so it is enough that someone else could take over.
+	deserted := r.active > len(late) && !slices.ContainsFunc(late, func(p *part) bool {
+		if p.sent == nil {
+			usual := r.batchTime(p.trainer)
+			if p.beganAt.IsZero() {
+				usual += p.trainer.download
+			}
+			return p.trainer.rate == 0 || !r.overdue(p.trainer, now.Sub(p.trainer.movedAt), usual)
+		}
+		// Until some delta has arrived, the aggregators may be the ones that hang.
+		return in == 0 || !p.arrivedAt.IsZero() || !r.overdue(p.trainer, now.Sub(p.sentAt), max(upload, p.trainer.upload))
+	})
+	if !quorum && !deserted {
 		t.quorumAt = time.Time{}
 		return
 	}
@@ -184,10 +195,17 @@ func (r *Run) enforceGrace(now time.Time) {
 	if length := t.quorumAt.Sub(latest(t.liveAt, r.closedAt)); now.Sub(t.quorumAt) < max(r.cfg.Grace, length/5) {
 		return
 	}
-	for _, straggler := range late {
-		r.note("round %d goes on without trainer %s, which is late", r.roundOf(t.number), straggler.worker)
-		r.bench(straggler, now)
+	for _, p := range late {
+		r.note("round %d goes on without trainer %s, which is late", r.roundOf(t.number), p.trainer.worker)
+		r.bench(p.trainer, now)
 	}
+}
+
+// overdue reports whether something has taken a trainer far longer than usual.
+// Each miss doubles the patience, or trainers that all wait for a slow download
+// could take the work from each other for ever.
+func (r *Run) overdue(t *trainer, taken, usual time.Duration) bool {
+	return taken>>min(t.misses, 30) > max(5*r.cfg.Grace, 10*usual)
 }
 
 // weigh returns the samples that a part's delta stands for, or is meant to.

@@ -1,0 +1,180 @@
+package round
+
+import (
+	"encoding/json"
+	"fmt"
+	"runtime"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/hypha-host/hypha/plugins/cheapest"
+	"github.com/hypha-host/hypha/sdk"
+	"github.com/hypha-host/hypha/sdk/bridge"
+)
+
+// pause is control.Pause, which cannot be had without linking libp2p.
+func pause(size int) time.Duration { return time.Duration(max(size-4096, 0)) * time.Microsecond / 2 }
+
+// A fleet plays rounds of about two seconds, on a clock of its own, and times
+// all that a scheduler would do in them: reading reports, ticking, planning with
+// the stock strategy, and writing orders and a checkpoint each round.
+type fleet struct {
+	*rig
+	seats []*seat
+	byID  map[string]*seat
+	spent time.Duration
+}
+
+type seat struct {
+	*puppet
+	order             *bridge.Order
+	stale             bool
+	orderAt, reportAt time.Time
+	report            []byte
+}
+
+func newFleet(b *testing.B, trainers, sliceCount int) *fleet {
+	cfg := testConfig()
+	cfg.SamplesPerRound, cfg.Epochs, cfg.Slices = 400*int64(trainers), 1, make([]Slice, sliceCount)
+	for i := range cfg.Slices {
+		cfg.Slices[i] = Slice{Rows: 1000, Blob: bridge.Blob{Digest: fmt.Sprintf("%064d", i), Size: 1e6}}
+	}
+	ids := make([]string, trainers)
+	for i := range ids {
+		ids[i] = fmt.Sprintf("t%051d", i)
+	}
+	f := &fleet{rig: newRig(b, cfg, nil, ids...), byID: map[string]*seat{}}
+	for i, id := range append(ids, "x0") {
+		s := &seat{puppet: f.puppets[id], stale: true, reportAt: f.now.Add(time.Duration(i%5) * 10 * time.Millisecond)}
+		s.Rate = float64(100 * (1 + i%3))
+		f.seats, f.byID[id] = append(f.seats, s), s
+	}
+	return f
+}
+
+func (f *fleet) round() time.Duration {
+	f.spent = 0
+	for step, version := 0, f.version; f.version == version; step++ {
+		f.now = f.now.Add(10 * time.Millisecond)
+		for _, s := range f.seats {
+			s.speak(f.now)
+		}
+		began := time.Now()
+		f.schedule(step%5 == 0)
+		f.spent += time.Since(began)
+	}
+	return f.spent
+}
+
+func (s *seat) speak(now time.Time) {
+	if s.order == nil || now.Before(s.reportAt) {
+		return
+	}
+	if s.order.Trainer != nil {
+		s.report, _ = json.Marshal(s.train(*s.order, int64(s.Rate/20)))
+	} else {
+		s.report, _ = json.Marshal(s.aggregate(*s.order))
+	}
+	s.reportAt = now.Add(max(50*time.Millisecond, pause(len(s.report))))
+}
+
+func (f *fleet) schedule(tick bool) {
+	for _, s := range f.seats {
+		if s.report != nil {
+			var report bridge.Report
+			f.must(json.Unmarshal(s.report, &report))
+			f.Report(s.id, report, f.now)
+			f.carryOut()
+			s.report = nil
+		}
+	}
+	if tick {
+		f.Tick(f.now)
+		f.carryOut()
+	}
+	for _, s := range f.seats {
+		if s.stale && !f.now.Before(s.orderAt) {
+			s.order, s.stale = new(f.Order(s.id)), false
+			text, err := json.Marshal(s.order)
+			f.must(err)
+			s.orderAt = f.now.Add(pause(len(text)))
+		}
+	}
+}
+
+func (f *fleet) carryOut() {
+	e := f.Effects()
+	for _, id := range e.Ordered {
+		f.byID[id].stale = true
+	}
+	for _, plan := range e.Plans {
+		shares, err := cheapest.Plugin.New().(sdk.Strategy).Share(plan.Round)
+		f.must(err)
+		f.must(f.Planned(plan, shares, f.now))
+	}
+	for _, j := range e.Judgements {
+		f.Judged(j.Delta, nil, false, f.now)
+	}
+	if e.Commit != nil {
+		_, err := json.Marshal(e.Commit)
+		f.Committed(e.Commit, err, f.now)
+	}
+	if len(e.Plans)+len(e.Judgements) > 0 || e.Commit != nil {
+		f.carryOut()
+	}
+}
+
+func (f *fleet) must(err error) {
+	if err != nil {
+		f.t.Fatalf("%v", err)
+	}
+}
+
+func liveBytes() float64 {
+	var m runtime.MemStats
+	runtime.GC()
+	runtime.GC() // the first only moves pooled buffers aside
+	runtime.ReadMemStats(&m)
+	return float64(m.HeapAlloc)
+}
+
+// BenchmarkScaling multiplies the trainers, the slices and both by ten. Growth
+// no faster than their sum is a ratio of at most 10.
+func BenchmarkScaling(b *testing.B) {
+	sizes := []struct {
+		name             string
+		trainers, slices int
+	}{{"base", 100, 10_000}, {"trainers", 1000, 10_000}, {"slices", 100, 100_000}, {"both", 1000, 100_000}}
+	for b.Loop() {
+		var fleets []*fleet
+		for _, size := range sizes {
+			fleets = append(fleets, newFleet(b, size.trainers, size.slices))
+		}
+		const rounds = 7
+		times := make([][]float64, len(fleets))
+		for range rounds {
+			for i, f := range fleets {
+				times[i] = append(times[i], f.round().Seconds())
+			}
+		}
+		seconds, bytes := make([]float64, len(fleets)), make([]float64, len(fleets))
+		for i, f := range fleets {
+			if want := rounds * f.cfg.SamplesPerRound; f.Used() < want*99/100 {
+				b.Fatalf("%s: the rounds counted %d of %d samples", sizes[i].name, f.Used(), want)
+			}
+			slices.Sort(times[i])
+			f.seats, f.byID, f.plan = nil, nil, Plan{}
+			with := liveBytes()
+			f.Run = nil
+			seconds[i], bytes[i] = times[i][rounds/2], with-liveBytes()
+			runtime.KeepAlive(fleets)
+		}
+		b.ReportMetric(seconds[0]*1000, "ms/round")
+		b.ReportMetric(bytes[0]/1e6, "MB")
+		for i, size := range sizes[1:] {
+			b.ReportMetric(seconds[i+1]/seconds[0], "x-time/10x-"+size.name)
+			b.ReportMetric(bytes[i+1]/bytes[0], "x-memory/10x-"+size.name)
+		}
+	}
+}
