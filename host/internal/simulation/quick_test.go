@@ -1,0 +1,5 @@
+//go:build !soak
+
+package simulation
+
+const seeds = 60

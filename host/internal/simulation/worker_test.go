@@ -1,0 +1,228 @@
+package simulation
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/hypha-host/hypha/host/internal/auction"
+	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/plugins/profit"
+	"github.com/hypha-host/hypha/sdk"
+	"github.com/hypha-host/hypha/sdk/bridge"
+)
+
+const (
+	stoppingTime = 5 * time.Second // from SIGTERM to SIGKILL
+	gib          = 1 << 30
+)
+
+// A worker models package worker.
+type worker struct {
+	*host
+	capacity sdk.Resources
+	price    float64
+	rate     float64 // samples a second
+	rare     bool    // it has the executor "rare"
+
+	table    *lease.Table
+	slots    []*slot
+	gathered []auction.Request
+	draining bool
+	alarm    int // the expiry timer that counts
+}
+
+type slot struct {
+	lease.Lease
+	job     *job
+	task    *task
+	ended   bool
+	renewed time.Duration // in true time
+}
+
+// A renewal and a status are those of package control.
+type renewal struct {
+	lease  lease.ID
+	holder lease.Holder
+	role   sdk.Role
+	job    *job
+	task   bool
+	order  numbered
+}
+
+type numbered struct {
+	number int
+	*bridge.Order
+}
+
+type status struct {
+	answered, unknown bool
+	number            int
+	exited            bool
+	report            *bridge.Report
+	draining, gone    bool
+}
+
+func (w *world) addWorker(cpu float64) *worker {
+	k := &worker{
+		host: w.newHost(fmt.Sprint("w", len(w.workers))), capacity: sdk.Resources{CPU: cpu, Memory: 8 * gib},
+		price: float64(w.IntN(3)), rate: 100,
+	}
+	k.holds = func(digest string) bool {
+		return slices.ContainsFunc(k.slots, func(s *slot) bool { return s.task != nil && !s.ended && s.task.published[digest] })
+	}
+	w.workers = append(w.workers, k)
+	k.start()
+	return k
+}
+
+func (w *worker) start() {
+	w.up, w.table = true, lease.NewTable(w.capacity.CPU, w.capacity.Memory)
+}
+
+func (w *worker) kill() {
+	for _, s := range w.slots {
+		if s.task != nil {
+			s.task.running = false
+		}
+	}
+	w.up, w.slots, w.gathered, w.draining = false, nil, nil, false
+	w.boot++
+}
+
+// drain leaves once every lease is released, or its patience has run out.
+func (w *worker) drain(patience time.Duration, gone func()) {
+	w.draining = true
+	for _, s := range w.slots {
+		w.notify(s)
+	}
+	var wait func()
+	wait = func() {
+		if patience -= 100 * time.Millisecond; len(w.slots) > 0 && patience > 0 {
+			w.timer(100*time.Millisecond, wait)
+			return
+		}
+		for _, s := range w.slots {
+			s.ended = true
+			w.notify(s)
+		}
+		w.kill()
+		gone()
+	}
+	wait()
+}
+
+func (w *worker) consider(r auction.Request) {
+	if !r.Invites(w.name) {
+		return
+	}
+	if w.gathered = append(w.gathered, r); len(w.gathered) == 1 {
+		w.timer(auction.Gather, w.bid)
+	}
+}
+
+func (w *worker) bid() {
+	requests := w.gathered
+	w.gathered = nil
+	for _, r := range requests {
+		w.stop(w.table.Supersede(r.Holder(), r.Job))
+	}
+	desk := auction.OpenDesk(w.table, requests, func(p auction.Part) string {
+		switch {
+		case w.draining:
+			return "is shutting down"
+		case p.Executor == "rare" && !w.rare:
+			return `lacks the executor "rare"`
+		}
+		return ""
+	})
+	machine := sdk.Worker{Total: w.table.Total(), Free: w.table.Free(), Price: w.price, Now: w.now()}
+	decisions, err := profit.Plugin.New().(sdk.Arbiter).Rank(machine, desk.Questions)
+	w.timer(w.between(0, 5*time.Millisecond), func() {
+		newID := func() lease.ID { return lease.ID(fmt.Sprint("l", w.next())) }
+		for i, reply := range desk.Answer(decisions, err, newID, w.now()) {
+			if to := w.jobs[requests[i].Scheduler]; len(reply.Offers)+len(reply.Refusals) > 0 {
+				w.send(to.host, func() { to.reply(w, reply) })
+			}
+		}
+		w.checkBookings()
+		w.rearm()
+	})
+}
+
+// rearm is a little late, as real timers are.
+func (w *worker) rearm() {
+	next, ok := w.table.NextExpiry()
+	if w.alarm++; ok {
+		alarm := w.alarm
+		w.timer(next.Sub(w.now())+w.between(0, timerSlack), func() {
+			if alarm == w.alarm {
+				w.stop(w.table.Expire(w.now()))
+				w.rearm()
+			}
+		})
+	}
+}
+
+func (w *worker) slot(id lease.ID) *slot {
+	if i := slices.IndexFunc(w.slots, func(s *slot) bool { return s.ID == id }); i >= 0 {
+		return w.slots[i]
+	}
+	return nil
+}
+
+func (w *worker) renew(r renewal) status {
+	l, err := w.table.Renew(r.lease, r.holder, r.role, w.now())
+	if err != nil {
+		return status{answered: true, unknown: true}
+	}
+	s := w.slot(l.ID)
+	if s == nil {
+		s = &slot{Lease: l, job: r.job, renewed: w.elapsed}
+		w.slots = append(w.slots, s)
+	}
+	w.checkRenewal(s)
+	if r.task && s.task == nil {
+		s.task = startTask(w, s)
+	}
+	w.checkBookings()
+	w.order(r.lease, r.holder, r.order)
+	return w.status(s)
+}
+
+func (w *worker) order(id lease.ID, holder lease.Holder, o numbered) {
+	if s := w.slot(id); s != nil && s.Holder == holder && s.task != nil && o.number > s.task.order.number {
+		s.task.order = o
+		s.task.wake()
+	}
+}
+
+func (w *worker) release(id lease.ID, holder lease.Holder) { w.stop(w.table.Release(id, holder)) }
+
+func (w *worker) status(s *slot) status {
+	var st status
+	if s.task != nil {
+		st = s.task.status
+	}
+	st.answered, st.draining, st.gone = true, w.draining, s.ended
+	return st
+}
+
+func (w *worker) notify(s *slot) {
+	st := w.status(s)
+	w.send(s.job.host, func() { s.job.reported(w, s.ID, s.Holder, st) })
+}
+
+func (w *worker) stop(ids []lease.ID) {
+	for _, id := range ids {
+		s := w.slot(id)
+		s.ended = true
+		w.timer(pick(w.world, 0, 10*time.Millisecond, 50*time.Millisecond, stoppingTime), func() {
+			if s.task != nil {
+				s.task.running = false
+			}
+			w.table.Freed(id)
+			w.slots = slices.DeleteFunc(w.slots, func(other *slot) bool { return other == s })
+		})
+	}
+}
