@@ -1,0 +1,89 @@
+"""What the stock executor decides before it imports transformers."""
+
+import json
+
+import pytest
+
+from hypha_bridge import HyphaError
+from hypha_bridge.causal_lm import _settings, _source
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ({}, "executor.model is missing"),
+        ({"model": "m", "lr": 1}, "nearest is learning_rate"),
+        ({"model": "m", "warm_up": 1}, "nearest is warmup"),
+        ({"model": "m", "learning_rate": "fast"}, 'learning_rate is "fast"; it must be a number'),
+        ({"model": "m", "token": "hf_secret\n"}, "token is malformed"),
+        ({"model": "m", "trust_remote_code": True}, "needs a worker with allow_commands"),
+    ],
+)
+def test_bad_setting_is_named(table, cause):
+    with pytest.raises(HyphaError, match=cause):
+        _settings.parse(table, trusted=False)
+
+
+def test_rate_follows_the_runs_progress():
+    settings = _settings.parse({"model": "m", "learning_rate": 2, "warmup": 0.1, "cooldown": 0.5}, trusted=False)
+    assert [settings.rate(progress) for progress in (0, 0.05, 0.3, 0.75, 1)] == [0, 1, 2, 1, 0]
+
+
+@pytest.fixture
+def gather(tmp_path):
+    def no_hub(name):
+        raise FileNotFoundError("the server answered 404")
+
+    def gather(files, trusted=False, **table):
+        (tmp_path / "work/m").mkdir(parents=True, exist_ok=True)
+        for name, content in {"config.json": {}, **files}.items():
+            (tmp_path / "work/m" / name).write_text(json.dumps(content))
+        return _source.gather(_settings.parse({"model": "m", **table}, trusted), tmp_path / "work", no_hub, trusted)
+
+    return gather
+
+
+def test_transformers_is_shown_only_plain_data(gather):
+    config = {"n_layer": 2, "auto_map": {}, "transformers_weights": "x", "inner": {"attn_implementation": "a/b"}}
+    others = dict.fromkeys(["model.safetensors", "adapter_config.json", "modeling.py", "pytorch_model.bin"])
+    folder = gather({"config.json": config, **others})
+    assert {path.name for path in folder.iterdir()} == {"config.json", "model.safetensors"}
+    assert json.loads((folder / "config.json").read_text()) == {"n_layer": 2, "inner": {}}
+
+
+def test_pickled_weights_need_allow_commands(gather):
+    with pytest.raises(HyphaError, match="does not load pickled weights"):
+        gather({"pytorch_model.bin": 0})
+    assert (gather({}, trusted=True) / "pytorch_model.bin").exists()
+
+
+@pytest.mark.parametrize("key", ["model", "weights"])
+def test_path_outside_the_work_folder_needs_allow_commands(gather, tmp_path, key):
+    for name in ("config.json", "model.safetensors"):
+        (tmp_path / name).write_text("{}")
+    for path in ("..", str(tmp_path)):
+        with pytest.raises(HyphaError, match="outside the work folder"):
+            gather({}, **{key: path})
+        assert (gather({}, trusted=True, **{key: path}) / "model.safetensors").exists()
+
+
+@pytest.mark.parametrize(
+    ("shard", "cause"),
+    [("../a.safetensors", "not a shard beside it"), ("a.bin", "not a shard"), ("a.safetensors", "lacks its shard")],
+)
+def test_index_may_name_only_shards_that_are_beside_it(gather, shard, cause):
+    with pytest.raises(HyphaError, match=cause):
+        gather({"model.safetensors.index.json": {"weight_map": {"w": shard}}})
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        ("no/such", "not found on the hub.*404"),
+        ("./m2", "list it in the job's files"),
+        ("m/config.json", "not a .safe"),
+    ],
+)
+def test_wrong_model_is_explained(gather, model, cause):
+    with pytest.raises(HyphaError, match=cause):
+        gather({}, model=model)
