@@ -83,9 +83,12 @@ func (n *Network) greet(conn p2p.Conn) {
 	others := slices.ContainsFunc(n.host.Network().ConnsToPeer(p), func(c p2p.Conn) bool { return c != conn })
 	refused := errors.As(err, new(refusal))
 	n.mu.Lock()
-	defer n.mu.Unlock()
 	if c := n.contact(p); refused || !c.settled() && !others {
 		c.settle(standing{err: err})
+	}
+	n.mu.Unlock()
+	if refused {
+		conn.Close()
 	}
 }
 
@@ -96,6 +99,10 @@ func (n *Network) serveHello(s p2p.Stream) {
 		}
 		return n.newHello(s.Conn())
 	})
+	// The dialler has timed the greeting. This side learns the round trip from a probe.
+	if p := s.Conn().RemotePeer(); n.Has(p, Member) && n.host.Peerstore().LatencyEWMA(p) == 0 {
+		n.Suspect(s.Conn())
+	}
 }
 
 // regreet tells every connected member that this host's hello has changed.

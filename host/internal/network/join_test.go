@@ -121,7 +121,7 @@ func TestHostJoinsWithinSecondsOfItsGatewayStarting(t *testing.T) {
 		var log journal
 		n := w.start(network.Config{Roles: worker, Peers: addrs, Logger: log.logger()})
 		for outage := 1; outage <= 3; outage++ {
-			time.Sleep(10 * time.Minute) // libp2p's backoff would be at its longest
+			time.Sleep(3 * time.Minute) // libp2p's backoff would be long by now
 			if said := log.count("will keep trying"); said != outage {
 				t.Errorf("complained %d times in %d outages", said, outage)
 			}
@@ -200,12 +200,13 @@ func TestHostsThatKnowOnlyAGatewayFindEachOther(t *testing.T) {
 	simulate(t, func(t *testing.T, w *world) {
 		g := w.start(network.Config{Roles: gateway})
 		a, b := w.start(network.Config{Roles: worker, Peers: g.Addrs()}), w.start(network.Config{Roles: worker, Peers: g.Addrs()})
-		time.Sleep(time.Hour)
+		time.Sleep(20 * time.Minute) // longer than libp2p keeps an address unprompted
 		if connected(a, b) {
 			t.Error("they connected without need")
 		}
 		mustTalk(t, a, b)
-		for _, p := range a.Peers() {
+		time.Sleep(time.Second)
+		for _, p := range slices.Concat(a.Peers(), b.Peers()) {
 			if want := map[bool][]network.Role{true: gateway, false: worker}[p.ID == g.ID()]; p.Relayed || !slices.Equal(p.Roles, want) || p.RTT < 40*time.Millisecond || p.RTT > 80*time.Millisecond {
 				t.Errorf("peer %+v should be a direct %s, 40ms away", p, want)
 			}

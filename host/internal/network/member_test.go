@@ -128,6 +128,12 @@ func TestRevocationReachesEveryoneEvenWhenOffline(t *testing.T) {
 			t.Error("the culprit is still served")
 		}
 
+		for _, anchor := range culprit.Status().Anchors {
+			if !anchor.Refused {
+				t.Errorf("the culprit was not told: %+v", anchor)
+			}
+		}
+
 		founder.Close()
 		for _, source := range []string{"a member", "its own disk"} {
 			returned := w.start(absent)
