@@ -37,13 +37,15 @@ const nearest = (points, round) => points.reduce((a, b) => (Math.abs(b[0] - roun
 
 function lineChart(metric, series, rounds) {
   const all = series.flatMap((s) => s.points);
-  const values = all.map((p) => p[1]);
   const last = Math.max(...all.map((p) => p[0]));
+  // The score of the untrained model would flatten all that follows, so in time it goes off the chart.
+  const values = all.filter(([round]) => round > 0 || last < 10 || all.length < 5).map((p) => p[1]);
   const span = Math.max(rounds, last, 1);
   const x = axis(0, span, { marks: 6, least: 1 });
   const y = axis(Math.min(...values), Math.max(...values), { marks: 5, widen: true });
   const down = (v) => 100 - y.place(v);
-  const dot = (kind, r, [round, value]) => svg("circle", { class: kind, r, cx: at(x.place(round)), cy: at(down(value)) });
+  const dot = (kind, r, [round, value]) => Math.abs(down(value) - 50) < 51 &&
+    svg("circle", { class: kind, r, cx: at(x.place(round)), cy: at(down(value)) });
   const read = (s) => (cursor == null ? s.points.at(-1) : nearest(s.points, cursor));
   const shown = cursor == null ? last : nearest(all, cursor)[0];
   const plot = svg("svg", {},
@@ -128,7 +130,7 @@ function coverageChart(cells, epoch) {
   const [rows, used, assigned] = [sum("rows"), sum("used"), sum("assigned")];
   const columns = Math.min(cells.length, 40);
   const part = (kind, i, from, size) => size > 0 && svg("rect", {
-    class: kind, x: (i % columns) + 0.06 + 0.88 * from, width: 0.88 * size, y: Math.floor(i / columns) + 0.06, height: 0.88,
+    class: kind, x: (i % columns) + from, width: size, y: Math.floor(i / columns), height: 1,
   });
   const lines = Math.ceil(cells.length / columns);
   const shares = [["used", used], ["assigned", assigned], ["available", rows - used - assigned]];
@@ -140,5 +142,6 @@ function coverageChart(cells, epoch) {
       svg("title", {}, `${plural(cell.rows, "row")}: ${whole(cell.used)} used, ${whole(cell.assigned)} assigned`),
       part("available", i, 0, 1),
       part("used", i, 0, cell.used / cell.rows),
-      part("assigned", i, cell.used / cell.rows, cell.assigned / cell.rows)))));
+      part("assigned", i, cell.used / cell.rows, cell.assigned / cell.rows),
+      part("frame", i, 0, 1)))));
 }
