@@ -6,7 +6,8 @@ const at = (n) => `${n.toFixed(2)}%`;
 // axis maps [low, high] to [0, 100], and finds round values to mark on it.
 function axis(low, high, { marks, least = 0, widen = false }) {
   if (high - low <= Math.abs(high) * 1e-9) [low, high] = [low, low + (Math.abs(low) || 1)];
-  const rough = Math.max(high / marks - low / marks, least, 1e-300);
+  // Marks any closer than a thousandth of their value would print alike.
+  const rough = Math.max(high / marks - low / marks, least, Math.abs(high) / 1000, 1e-300);
   const unit = 10 ** Math.floor(Math.log10(rough));
   const step = unit * ([1, 2, 5].find((n) => n * unit >= rough) ?? 10);
   if (widen) [low, high] = [Math.floor(low / step) * step, Math.ceil(high / step) * step];
