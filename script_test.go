@@ -103,7 +103,7 @@ func haltHost(ts *testscript.TestScript, _ bool, args []string) {
 }
 
 // lookUp follows a dotted path through JSON. In a list, a step is an index,
-// "#" for its length, or KEY=VALUE for the first element with that field.
+// "len" for its length, or KEY=VALUE for the first element with that field.
 func lookUp(text, path string) (string, error) {
 	var value any
 	decoder := json.NewDecoder(strings.NewReader(text))
@@ -118,7 +118,7 @@ func lookUp(text, path string) (string, error) {
 		index, err := strconv.Atoi(step)
 		switch value = object[step]; {
 		case list == nil:
-		case step == "#":
+		case step == "len":
 			value = len(list)
 		case search:
 			for i := len(list) - 1; i >= 0; i-- {

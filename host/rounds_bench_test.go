@@ -50,6 +50,10 @@ type equalShares struct{ sdk.Strategy }
 
 func (equalShares) Share(sdk.Round) ([]int64, error) { return nil, errors.New("no plan") }
 
+func withEqualShares(n *node) {
+	n.cfg.Stock = append(n.cfg.Stock, stockPlugin("equal", "strategy", equalShares{cheapest.Plugin.New().(sdk.Strategy)}))
+}
+
 func BenchmarkMixedSpeeds(b *testing.B) {
 	utilisation := func(strategy string) (u float64) {
 		simulated(b, nettest.Link{Latency: 2500 * time.Microsecond}, func(c *cluster) {
@@ -59,9 +63,7 @@ func BenchmarkMixedSpeeds(b *testing.B) {
 			for _, speed := range []time.Duration{1, 2, 4, 8} {
 				trainers = append(trainers, c.add("worker", price(1), batchTime(250*time.Millisecond/speed)))
 			}
-			s := c.add("scheduler", func(n *node) {
-				n.cfg.Stock = append(n.cfg.Stock, stockPlugin("equal", "strategy", equalShares{cheapest.Plugin.New().(sdk.Strategy)}))
-			})
+			s := c.add("scheduler", withEqualShares)
 			// 30 rounds of 10 s. With a quorum of all, equal shares wait for the slowest.
 			_, u = c.train(s, "count = 4\nstrategy = '"+strategy+"'", "samples_per_round = 6000\nquorum = 1").measure(trainers)
 		})
@@ -131,7 +133,7 @@ func (l linkTrial) plan(b *testing.B) float64 {
 }
 
 func BenchmarkSlowLink(b *testing.B) {
-	ours, blocking := linkTrial{1 << 20, 10 * nettest.Mbit, 40, streaming}, linkTrial{1 << 20, 10 * nettest.Mbit, 10, ""}
+	ours, blocking := linkTrial{1 << 20, 10 * nettest.Mbit, 40, streaming}, linkTrial{1 << 20, 10 * nettest.Mbit, 20, ""}
 	for b.Loop() {
 		measured, baseline := ours.measure(b), blocking.measure(b)
 		b.ReportMetric(measured, "utilisation")
@@ -141,16 +143,18 @@ func BenchmarkSlowLink(b *testing.B) {
 	}
 }
 
+// BenchmarkAggregators gives equal shares and waits for all, so that both sides
+// move the same bytes. The stock strategy would leave some trainers out.
 func BenchmarkAggregators(b *testing.B) {
 	duration := func(aggregators int) (elapsed time.Duration) {
 		simulated(b, nettest.Link{BitsPerSecond: 10 * nettest.Mbit, Latency: 25 * time.Millisecond}, func(c *cluster) {
 			c.weights = 256 << 10
-			c.data(96, 50)
+			c.data(64, 50)
 			c.workers(aggregators, aggregatorOnly)
 			trainers := c.workers(16, price(1))
-			s := c.add("scheduler", func(n *node) { n.link.BitsPerSecond = 1000 * nettest.Mbit })
+			s := c.add("scheduler", withEqualShares, func(n *node) { n.link.BitsPerSecond = 1000 * nettest.Mbit })
 			time.Sleep(5 * time.Second)
-			elapsed, _ = c.train(s, "count = 16", fmt.Sprint("samples_per_round = 800\naggregators = ", aggregators)).measure(trainers)
+			elapsed, _ = c.train(s, "count = 16\nstrategy = 'equal'", fmt.Sprint("samples_per_round = 800\nquorum = 1\naggregators = ", aggregators)).measure(trainers)
 		})
 		return elapsed
 	}

@@ -13,7 +13,7 @@ import (
 const (
 	block = 256 // weights that a codec encodes together
 	// efficiency is the part of a link that is left for payload.
-	efficiency = 0.9
+	efficiency = 0.95
 	// roundTrips is the control traffic of one exchange: a delta is reported,
 	// ordered, fetched and summarised, and its update ordered, reported, ordered
 	// and fetched.

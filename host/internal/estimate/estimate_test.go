@@ -16,9 +16,9 @@ func job(t *testing.T, train string) jobfile.Job {
 }
 
 func TestARoundIsItsComputeAndItsExchange(t *testing.T) {
-	// The aggregator moves four models of 9.216 MB each way, at 0.9 of 8 Mbit/s.
+	// The aggregator moves four models of 9.216 MB each way, at 0.95 of 8 Mbit/s.
 	e := Round(job(t, ""), Conditions{Weights: 2_304_000, Step: time.Second, Bandwidth: 8e6, AggregatorBandwidth: 8e6, RoundTrip: time.Second})
-	require.InDelta(t, 50+2*40.96+5, e.RoundSeconds, 1e-6)
+	require.InDelta(t, 50+2*4*9.216/0.95+5, e.RoundSeconds, 1e-6)
 	require.Equal(t, int64(8*9_216_000), e.UpdateBytes)
 }
 
