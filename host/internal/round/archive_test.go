@@ -36,7 +36,9 @@ func TestAnotherTrainerSeedsIfTheFirstIsLost(t *testing.T) {
 }
 
 func TestNobodyWaitsForANewcomerAndItJoinsAtTheRunsStep(t *testing.T) {
-	g := newRig(t, testConfig(), nil, "a")
+	cfg := testConfig()
+	cfg.CheckpointEvery = time.Hour // so it needs weights from the aggregators
+	g := newRig(t, cfg, nil, "a")
 	g.play(2, "a")
 	g.join("b")
 	g.train(0, "b")

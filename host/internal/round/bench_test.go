@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -60,11 +61,18 @@ func (f *fleet) round() time.Duration {
 		for _, s := range f.seats {
 			s.speak(f.now)
 		}
-		began := time.Now()
+		began := f.cpuTime()
 		f.schedule(step%5 == 0)
-		f.spent += time.Since(began)
+		f.spent += f.cpuTime() - began
 	}
 	return f.spent
+}
+
+// cpuTime is not stretched by whatever else the machine is doing.
+func (f *fleet) cpuTime() time.Duration {
+	var usage syscall.Rusage
+	f.must(syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
 func (s *seat) speak(now time.Time) {
@@ -170,7 +178,7 @@ func BenchmarkScaling(b *testing.B) {
 			seconds[i], bytes[i] = times[i][rounds/2], with-liveBytes()
 			runtime.KeepAlive(fleets)
 		}
-		b.ReportMetric(seconds[0]*1000, "ms/round")
+		b.ReportMetric(seconds[0]*1000, "cpu-ms/round")
 		b.ReportMetric(bytes[0]/1e6, "MB")
 		for i, size := range sizes[1:] {
 			b.ReportMetric(seconds[i+1]/seconds[0], "x-time/10x-"+size.name)

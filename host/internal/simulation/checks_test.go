@@ -1,9 +1,12 @@
 package simulation
 
 import (
+	"cmp"
+	"slices"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/ledger"
 	"github.com/hypha-host/hypha/host/internal/round"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -85,37 +88,33 @@ func (a *aggregator) checkAccepted(d delta, accepted bridge.Accepted, stripe int
 	}
 }
 
-type row struct {
-	epoch, slice int
-	index        int64
-}
-
 // counted returns how many rows have gone into every fragment of a stripe. Those
 // of a trainer that was lost between fragments have not, and are trained again.
 func (j *job) counted(w *weights) int64 {
-	fragments := j.cfg.Training.Fragments
-	reached, seen := map[int]uint{}, map[row]bool{}
+	fragments, reached := j.cfg.Training.Fragments, map[int]uint{}
+	var all pass
 	for ; w.version > 0; w = w.before {
 		fragment := uint(1) << ((w.version - 1) % fragments)
 		for _, p := range w.passes {
 			if reached[p.id]&fragment != 0 {
 				j.violate("miscounted: the same work went into one fragment twice, by version %d", w.version)
 			}
-			if reached[p.id] |= fragment; reached[p.id] != 1<<fragments-1 {
-				continue
-			}
-			for _, r := range p.rows {
-				for i := r.Start; i < r.End; i++ {
-					at := row{r.Epoch, r.Slice, i}
-					if seen[at] || r.Epoch >= j.cfg.Epochs || i >= j.cfg.Slices[r.Slice].Rows {
-						j.violate("miscounted: %+v is counted twice, or is no row of the run", at)
-					}
-					seen[at] = true
-				}
+			if reached[p.id] |= fragment; reached[p.id] == 1<<fragments-1 {
+				all.rows = append(all.rows, p.rows...)
 			}
 		}
 	}
-	return int64(len(seen))
+	slices.SortFunc(all.rows, func(a, b ledger.Range) int { return cmp.Or(a.Epoch-b.Epoch, a.Slice-b.Slice, int(a.Start-b.Start)) })
+	var last ledger.Range
+	for _, r := range all.rows {
+		if r.Epoch == last.Epoch && r.Slice == last.Slice && r.Start < last.End {
+			j.violate("miscounted: %+v and %+v are both counted", last, r)
+		}
+		if last = r; r.Epoch < 0 || r.Epoch >= j.cfg.Epochs || r.Start < 0 || r.End > j.cfg.Slices[r.Slice].Rows {
+			j.violate("miscounted: %+v is not part of the run", r)
+		}
+	}
+	return all.samples()
 }
 
 func (j *job) checkCount(what string, stripes []*weights, tally round.Tally) (claimed int64) {

@@ -3,6 +3,7 @@ package simulation
 import (
 	"flag"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -25,7 +26,7 @@ func drawConfig(w *world, rounds int) round.Config {
 		},
 		Epochs: 1 + w.IntN(3), SamplesPerRound: 100 + w.Int64N(400), MinTrainers: 1, Overlap: w.IntN(fragments),
 		Quorum: pick(w, 0.3, 0.5, 0.5, 1), Grace: pick(w, 200*time.Millisecond, 2*time.Second), Stall: pick(w, 90*time.Second, 30*time.Minute),
-		ClipNorm: pick(w, 0, 1.0), EvaluateEvery: w.IntN(3), CheckpointEvery: pick(w, 0, 2*time.Second, 20*time.Second),
+		ClipNorm: pick(w, 0, 1.0), EvaluateEvery: w.IntN(3), CheckpointEvery: pick(w, 0, 2*time.Second, 20*time.Second, time.Hour),
 	}
 	n := 1 + w.IntN(20)
 	for i := range n {
@@ -42,6 +43,7 @@ func drawConfig(w *world, rounds int) round.Config {
 }
 
 // drawNetwork returns a job, and just enough workers for it or a few more.
+// Sometimes a rival wants the same ones.
 func drawNetwork(seed uint64) *job {
 	w := newWorld(seed)
 	w.bytes = pick(w, 10e6, 100e6, 1e9)
@@ -55,6 +57,11 @@ func drawNetwork(seed uint64) *job {
 	j.tell("%d workers, %d to %d trainers, %d fragments, overlap %d, %d aggregators, %s, quorum %g, grace %v, stall %v",
 		len(w.workers), cfg.MinTrainers, trainers, cfg.Training.Fragments, cfg.Overlap, cfg.Training.Stripes, cfg.Training.Codec, cfg.Quorum, cfg.Grace, cfg.Stall)
 	j.start()
+	if w.chance(0.3) {
+		rival := drawConfig(w, 5)
+		rival.MinTrainers, rival.Training.Stripes = cfg.MinTrainers, 1
+		w.addJob(rival, trainers).start()
+	}
 	return j
 }
 
@@ -76,7 +83,7 @@ var faults = []struct {
 		}
 	}},
 	{"restart the scheduler", func(j *job, _ *worker, _ *task, lasts time.Duration) {
-		if j.up {
+		if j.up && j.model == nil {
 			j.kill()
 			j.after(lasts/2, j.start)
 		}
@@ -136,25 +143,27 @@ func storm(j *job, length time.Duration) {
 					}
 				}
 			}
-			if len(tasks) > 0 && j.model == nil {
+			if len(tasks) > 0 {
 				fault, t := faults[pick(j.world, kinds...)], pick(j.world, tasks...)
 				lasts := j.between(0, pick(j.world, time.Second, 5*time.Second, longestFault))
 				j.tell("FAULT %s (%s %s, %v)", fault.name, t.slot.Terms[0].Role, t.name, lasts.Round(time.Millisecond))
-				fault.strike(j, t.worker, t, lasts)
+				fault.strike(t.slot.job, t.worker, t, lasts)
 			}
 		})
 	}
 }
 
-// finish runs a job to its end, and on until its leases must be gone.
-func finish(j *job, limit time.Duration) {
-	if !j.runUntil(limit, func() bool { return j.model != nil }) && j.violation == nil {
-		j.violate("stuck: the job has not finished, with %d samples counted; last waited because %q", j.run.Used(), j.why)
+// finish runs every job to its end, and on until all leases must be gone.
+func (w *world) finish(limit time.Duration) {
+	for _, name := range slices.Sorted(maps.Keys(w.jobs)) {
+		if j := w.jobs[name]; !w.runUntil(limit, func() bool { return j.model != nil }) && w.violation == nil {
+			w.violate("stuck: %s has not finished, with %d samples counted; last waited because %q", name, j.run.Used(), j.why)
+		}
 	}
-	j.runUntil(longestFault+farewell+2*lease.Period, never)
-	for _, w := range j.workers {
-		if leases := w.table.Leases(); w.up && len(leases) > 0 {
-			j.violate("outlived: %s still has %+v", w.name, leases)
+	w.runUntil(longestFault+farewell+2*lease.Period, never)
+	for _, k := range w.workers {
+		if leases := k.table.Leases(); k.up && len(leases) > 0 {
+			w.violate("outlived: %s still has %+v", k.name, leases)
 		}
 	}
 }
@@ -162,9 +171,11 @@ func finish(j *job, limit time.Duration) {
 func simulate(seed uint64) *job {
 	j := drawNetwork(seed)
 	length := j.between(5*time.Second, time.Minute)
-	j.blameless = length + longestFault + lease.Period + min(j.cfg.Stall, 2*time.Minute)
+	for _, each := range j.jobs {
+		each.blameless = length + longestFault + lease.Period + min(each.cfg.Stall, 2*time.Minute)
+	}
 	storm(j, length)
-	finish(j, length+20*time.Minute)
+	j.finish(length + 20*time.Minute)
 	return j
 }
 
@@ -202,7 +213,7 @@ func TestAJobSurvivesAnyFaults(t *testing.T) {
 func TestWithoutFaultsNobodyIsLost(t *testing.T) {
 	for seed := range uint64(seeds / 10) {
 		j := drawNetwork(seed)
-		if finish(j, 10*time.Minute); j.losses > 0 {
+		if j.finish(10 * time.Minute); j.losses > 0 {
 			j.violate("seed %d lost %d members", seed, j.losses)
 		}
 		j.verdict(t)

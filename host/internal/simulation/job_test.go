@@ -155,7 +155,9 @@ func (j *job) place() {
 	book := auction.NewBook(j.cfg.Name, needs)
 	j.books[request.ID] = book
 	for _, w := range j.workers {
-		j.send(w.host, func() { w.consider(request) })
+		if request.Invites(w.name) {
+			j.send(w.host, func() { w.consider(request) })
+		}
 	}
 	j.timer(request.Window, func() {
 		delete(j.books, request.ID)

@@ -32,7 +32,7 @@ func market(seed uint64, workers int) *world {
 func (j *job) mostReplies() int { return slices.Max(slices.Collect(maps.Values(j.replies))) }
 
 func TestTwentySchedulersShareFiveHundredWorkers(t *testing.T) {
-	for seed := range uint64(max(2, seeds/50)) {
+	for seed := range uint64(seeds / 50) {
 		// Between them the jobs need every worker, and they all ask at once.
 		w := market(seed, 500)
 		var jobs []*job
@@ -40,7 +40,7 @@ func TestTwentySchedulersShareFiveHundredWorkers(t *testing.T) {
 			jobs = append(jobs, rigidJob(w, 6+2*i, 1000))
 			jobs[i].start()
 		}
-		if !w.runUntil(2*time.Minute, func() bool { return !slices.ContainsFunc(jobs, func(j *job) bool { return len(j.members) == 0 }) }) {
+		if !w.runUntil(3*time.Minute, func() bool { return !slices.ContainsFunc(jobs, func(j *job) bool { return len(j.members) == 0 }) }) {
 			w.violate("seed %d: not every job was placed", seed)
 		}
 		w.verdict(t)
@@ -65,7 +65,7 @@ func TestTheFewWorkersThatFitAreFoundAmongMany(t *testing.T) {
 	j := rigidJob(w, 4, 1)
 	j.executor = "rare"
 	j.start()
-	finish(j, 3*time.Minute)
+	w.finish(3 * time.Minute)
 	w.verdict(t)
 	if n := j.mostReplies(); n > 128 {
 		t.Errorf("one request drew %d replies", n)

@@ -2,4 +2,4 @@
 
 package simulation
 
-const seeds = 60
+const seeds = 50

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/ledger"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -176,7 +177,7 @@ func (h *host) canFetch(b bridge.Blob) bool {
 // A pass is the rows that one trainer went through in one turn.
 type pass struct {
 	id   int
-	rows []bridge.Range
+	rows []ledger.Range
 }
 
 func (p pass) samples() (n int64) {

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/ledger"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -196,9 +197,8 @@ func (t *trainer) train(o *bridge.Order) bool {
 		} else if missing := size - batch.samples(); missing > 0 && !t.has(r.Blob) {
 			return false
 		} else if missing > 0 {
-			r.Start, skip = r.Start+skip, 0
-			r.End = min(r.End, r.Start+missing)
-			batch.rows = append(batch.rows, r)
+			rows := ledger.Range{Epoch: r.Epoch, Slice: r.Slice, Start: r.Start + skip, End: min(r.End, r.Start+skip+missing)}
+			batch.rows, skip = append(batch.rows, rows), 0
 		}
 	}
 	if batch.samples() < size {

@@ -113,9 +113,6 @@ func (w *worker) drain(patience time.Duration, gone func()) {
 }
 
 func (w *worker) consider(r auction.Request) {
-	if !r.Invites(w.name) {
-		return
-	}
 	if w.gathered = append(w.gathered, r); len(w.gathered) == 1 {
 		w.timer(auction.Gather, w.bid)
 	}
