@@ -8,7 +8,7 @@ of its own.
 import argparse
 import math
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ class _Runs:
 
         self._aim = aim
         self._runs: dict[str, Any] = {}  # least recently used first
+        self._hashes: list[str] = []
         # Aim's database sessions belong to one thread. Each caller waits its turn, which bounds the queue.
         self._writer = ThreadPoolExecutor(1)
         self._repo = self._writer.submit(aim.Repo, str(folder), init=not (folder / ".aim").exists()).result()
@@ -43,6 +44,7 @@ class _Runs:
 
     def close(self) -> None:
         self._writer.submit(self._close_down_to, 0).result()
+        self._writer.submit(self._index).result()
         self._writer.shutdown()
 
     def _run(self, name: str) -> Any:
@@ -52,12 +54,22 @@ class _Runs:
             # This machine's load and this program's output say nothing about the job.
             run = self._aim.Run(repo=self._repo, system_tracking_interval=None, capture_terminal_logs=False)
             run.name = name
+            self._hashes.append(run.hash)
         self._runs[name] = run
         return run
 
     def _close_down_to(self, count: int) -> None:
         while len(self._runs) > count:
             self._runs.pop(next(iter(self._runs))).close()
+
+    def _index(self) -> None:
+        """Let Aim's queries see the runs. It takes a lock that `aim up` needs, so it is left to the end."""
+        from aim.sdk.index_manager import RepoIndexManager
+        from aimrocks.errors import RocksIOError
+
+        with suppress(RocksIOError, TimeoutError):  # `aim up` has the lock, and indexes them itself
+            for run in self._hashes:
+                RepoIndexManager.get_index_manager(self._repo).index(run)
 
 
 def _measurement(body: dict[str, Any]) -> tuple[str, int, str, float]:

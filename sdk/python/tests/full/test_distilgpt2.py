@@ -49,7 +49,7 @@ def alone(folder):
     batches = rows(folder, "train").chunk(2)[0].split(4)
     for step, batch in enumerate(batches):
         progress = step / len(batches)
-        optimizer.param_groups[0]["lr"] = 5e-5 * min(progress / 0.03, 1, (1 - progress) / 0.3)
+        optimizer.param_groups[0]["lr"] = 2e-5 * min(progress / 0.03, 1, (1 - progress) / 0.3)
         model(batch, labels=batch).loss.backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1)
         optimizer.step()
@@ -59,7 +59,7 @@ def alone(folder):
 
 def fine_tune(folder, name, more=""):
     text = (EXAMPLE / "train.toml").read_text().replace("samples_per_round = 128", "samples_per_round = 32")
-    (folder / f"{name}.toml").write_text(text + "evaluate_every = 100\n" + more)
+    (folder / f"{name}.toml").write_text(text + 'evaluate_every = 100\ngrace = "10m"\n' + more)
     return run_job(folder / f"{name}.toml", "--local", 2)
 
 

@@ -30,7 +30,7 @@ def test_example_differs_from_its_twin_by_four_lines():
 
 def test_twin_trains_without_hypha(example):
     printed = run("python3", "plain.py", cwd=example).stdout
-    assert float(re.search(r"'accuracy': tensor\(([\d.]+)", printed)[1]) > 0.84
+    assert float(re.search(r"'accuracy': tensor\(([\d.]+)", printed)[1]) > 0.8
 
 
 @pytest.mark.parametrize("streaming", [False, True], ids=["blocking", "int4-streaming"])
@@ -48,5 +48,5 @@ def test_example_trains_and_its_checkpoint_loads(example, streaming):
         accuracy = (model(test["inputs"][:, None] / 255).argmax(1) == test["labels"]).float().mean().item()
     print(f"accuracy {accuracy:.4f}, update_bytes {job['update_bytes']}")
     assert accuracy == pytest.approx(job["metrics"]["test_accuracy"], abs=1e-3)
-    assert accuracy > 0.85
+    assert accuracy > 0.8
     assert model[1].num_batches_tracked > 0

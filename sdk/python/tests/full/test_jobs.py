@@ -56,14 +56,14 @@ def test_ranks_under_torchrun_act_as_one_trainer(tmp_path, line):
 
 def test_trainers_whose_shapes_differ_fail_the_job_with_the_tensor(tmp_path, line):
     script = f"""
-import os, torch, hypha_bridge
+import os, signal, torch, hypha_bridge
 try:
     os.mkdir({str(tmp_path / "first")!r})
     width = 1
 except FileExistsError:
     width = 2
 for batch in hypha_bridge.join(torch.nn.Linear(width, 1)).batches():
-    pass
+    signal.pause()
 """
     file = job_file(tmp_path, kind="train", executor={"command": ["python3", "-c", script]}, data={"dataset": line})
     job = run_job(file, "--local", 2, expect="failed")
@@ -101,7 +101,7 @@ def test_go_and_python_trainers_share_a_job(tmp_path, mixed_network, train):
         kind="train",
         workers={"executor": "mlp", "count": 2, "memory": "2GiB"},
         data={"dataset": "fashion-mnist"},
-        train={"samples_per_round": 6400, **train},
+        train={"samples_per_round": 6400, "grace": "10m", **train},  # Go would finish before PyTorch has started
     )
     job = run_job(file, "--state", mixed_network)
     shares = [worker["samples"] for worker in job["workers"] if worker["role"] == "trainer"]

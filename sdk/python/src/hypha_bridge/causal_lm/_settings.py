@@ -17,7 +17,7 @@ class Settings:
     token: str | None = field(default=None, repr=False)
     trust_remote_code: bool = False
     dtype: str = "float32"
-    learning_rate: float = 5e-5
+    learning_rate: float = 2e-5
     weight_decay: float = 0.01
     warmup: float = 0.03
     cooldown: float = 0.3

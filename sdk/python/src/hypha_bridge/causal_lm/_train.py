@@ -23,7 +23,9 @@ def train(model: Any, folder: Path, settings: Settings, data: Data) -> None:
     _check_rows(model, data)
     _freeze(model, settings.freeze)
     if settings.gradient_checkpointing:
-        model.gradient_checkpointing_enable(gradient_checkpointing_kwargs={"use_reentrant": False})
+        # Later versions of transformers renamed it.
+        enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
+        enable()
     vocabulary = model.get_input_embeddings().weight.shape[0]
     trained = [p for p in model.train().parameters() if p.requires_grad]
     matrices, others = [p for p in trained if p.ndim > 1], [p for p in trained if p.ndim <= 1]
