@@ -5,7 +5,7 @@
 // own. Around them stand models of packages scheduler, worker and diloco, with
 // a network, clocks and disks that fail as the seed dictates.
 //
-//	go test ./host/internal/simulation                         a quick set of seeds
-//	go test -tags soak ./host/internal/simulation              1,000 seeds
-//	go test ./host/internal/simulation -run Faults -seed 7 -v  one, with its story
+//	go test ./host/internal/simulation                            a quick set of seeds
+//	go test -tags soak ./host/internal/simulation                 1,000 seeds
+//	go test ./host/internal/simulation -run AnyFaults -seed 7 -v  one, with its story
 package simulation

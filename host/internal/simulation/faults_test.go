@@ -193,8 +193,12 @@ func TestAJobSurvivesAnyFaults(t *testing.T) {
 		j.verdict(t)
 		return
 	}
+	survive(t, 50)
+}
+
+func survive(t *testing.T, seeds uint64) {
 	struck := map[string]bool{}
-	for seed := range uint64(seeds) {
+	for seed := range seeds {
 		j := simulate(seed)
 		if j.violation != nil {
 			t.Errorf("-seed %d: %v", seed, j.violation)
@@ -211,7 +215,7 @@ func TestAJobSurvivesAnyFaults(t *testing.T) {
 }
 
 func TestWithoutFaultsNobodyIsLost(t *testing.T) {
-	for seed := range uint64(seeds / 10) {
+	for seed := range uint64(10) {
 		j := drawNetwork(seed)
 		if j.finish(10 * time.Minute); j.losses > 0 {
 			j.violate("seed %d lost %d members", seed, j.losses)

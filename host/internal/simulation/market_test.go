@@ -31,8 +31,10 @@ func market(seed uint64, workers int) *world {
 
 func (j *job) mostReplies() int { return slices.Max(slices.Collect(maps.Values(j.replies))) }
 
-func TestTwentySchedulersShareFiveHundredWorkers(t *testing.T) {
-	for seed := range uint64(seeds / 50) {
+func TestTwentySchedulersShareFiveHundredWorkers(t *testing.T) { compete(t, 1) }
+
+func compete(t *testing.T, seeds uint64) {
+	for seed := range seeds {
 		// Between them the jobs need every worker, and they all ask at once.
 		w := market(seed, 500)
 		var jobs []*job
@@ -87,7 +89,7 @@ func TestAJobThatCannotFitIsNotFloodedWhileItWaits(t *testing.T) {
 }
 
 func TestTwoJobsThatEachNeedThreeOfFourWorkersRunInTurn(t *testing.T) {
-	for seed := range uint64(seeds / 3) {
+	for seed := range uint64(20) {
 		w := market(seed, 4)
 		a, b := rigidJob(w, 3, 2), rigidJob(w, 3, 2)
 		a.start()

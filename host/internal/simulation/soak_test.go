@@ -2,4 +2,8 @@
 
 package simulation
 
-const seeds = 1000
+import "testing"
+
+func TestAJobSurvivesAThousandSeeds(t *testing.T) { survive(t, 1000) }
+
+func TestTwentySchedulersArePlacedWithTwentySeeds(t *testing.T) { compete(t, 20) }

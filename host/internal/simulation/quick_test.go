@@ -1,5 +1,0 @@
-//go:build !soak
-
-package simulation
-
-const seeds = 50
