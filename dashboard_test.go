@@ -141,7 +141,7 @@ func (h watchedHost) submit(name, executor, out string) (id string) {
 kind = "train"
 workers = { executor = %q, count = 1, cpu = 1 }
 data = { dataset = "points", batch_size = 32, epochs = 100000 }
-train = { samples_per_round = 6400, evaluate_every = 2 }`, name, executor))
+train = { samples_per_round = 32000, evaluate_every = 2 }`, name, executor))
 	var job struct{ ID string }
 	if err := json.Unmarshal(h.hypha("job", "run", "job.toml", "--state", "state", "--out", out, "--detach", "--json"), &job); err != nil {
 		h.t.Fatal(err)
@@ -154,9 +154,8 @@ func TestBrowserFollowsAJobAndOpensItsReport(t *testing.T) {
 	nameIsText := fmt.Sprintf(`$("#job h2")?.textContent === %q && $$("script").length === 2 && !$("img")`, name)
 	const (
 		curveEnd = `Number($('[data-card="loss"] .plot')?.ariaValueMax)`
-		drawn    = `$("polyline.train")?.points.length > 1 && $("polyline.held-out")?.points.length > 1 &&
-			$("rect.computing") && $("rect.sending") && $("rect.waiting") && $("rect.available")`
-		fits = `innerWidth === 380 && document.documentElement.scrollWidth <= 380`
+		drawn    = `$("polyline.train")?.points.length > 1 && $("polyline.held-out")?.points.length > 1 && $(".lanes rect") && $(".cells rect")`
+		fits     = `innerWidth === 380 && document.documentElement.scrollWidth <= 380`
 	)
 	tab := openBrowser(t)
 	h := startWatchedHost(t)
@@ -167,6 +166,7 @@ func TestBrowserFollowsAJobAndOpensItsReport(t *testing.T) {
 	training := h.submit(name, "mlp", "trained")
 	tab.sees("the job's name as text", nameIsText)
 	tab.sees("curves, a timeline and coverage", drawn)
+	tab.sees("a trainer compute, send and wait", `$("rect.computing") && $("rect.sending") && $("rect.waiting")`)
 	tab.sees("a curve to remember", `(window.before = { end: `+curveEnd+`, line: $("polyline.train").getAttribute("points") })`)
 	tab.sees("the curve grow", curveEnd+` > before.end && $("polyline.train").getAttribute("points") !== before.line`)
 	tab.sees("the offer, the lease and the dataset",
