@@ -11,8 +11,8 @@ import aim, json, sys
 repo, series = aim.Repo(sys.argv[1]), {}
 for run in (aim.Run(name, repo=repo, read_only=True) for name in repo.list_all_runs()):
     for metric in run.metrics():
-        steps, values = metric.values.sparse_numpy()
-        series[f"{run.name} {metric.context['worker_id']} {metric.name}"] = list(zip(steps.tolist(), values.tolist()))
+        steps, (values, *_) = metric.data.items_list()
+        series[f"{run.name} {metric.context['worker_id']} {metric.name}"] = list(zip(steps, values))
 print(json.dumps(series))
 """
 
