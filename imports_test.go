@@ -20,7 +20,7 @@ func forbidden(pkg, dep string) string {
 	case under(pkg, "plugins") && own && !under(ours, "sdk") && !under(ours, "plugins/internal") && !under(pkg, ours):
 		return "stock plugins reach us only through the SDK"
 	case under(pkg, "executors") && own && !under(ours, "sdk") && !under(ours, "executors/internal") &&
-		strings.Split(pkg, "/")[1] != strings.Split(ours+"/", "/")[1] && !(under(pkg, "executors/gpu") && ours == "executors/process"):
+		strings.Split(pkg, "/")[1] != strings.Split(ours+"/", "/")[1] && (!under(pkg, "executors/gpu") || ours != "executors/process"):
 		return "stock executors reach us only through the SDK"
 	case under(pkg, "host") && own && (under(ours, "plugins") || under(ours, "executors")):
 		return "the host knows no plugin"

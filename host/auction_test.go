@@ -173,3 +173,17 @@ func TestAGatewaysValidatorStopsARequestAndTheJobSaysSo(t *testing.T) {
 		require.Regexp(t, "picky.*bid at least 1", c.run(s, "").waits())
 	})
 }
+
+func TestAResumedCommandStillOwesTheTaskThatFailed(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.add("worker", func(n *node) { n.command = func(context.Context, sdk.Task) error { return nil } })
+		c.add("worker", func(n *node) {
+			n.command = func(context.Context, sdk.Task) error { time.Sleep(time.Second); return errors.New("again") }
+		})
+		j := c.run(c.add("scheduler"), "count = 2\nmin = 1\nretries = 0")
+		j.reaches(scheduler.Failed)
+		_, err := j.scheduler.api.Scheduler.Resume(j.id)
+		require.NoError(t, err)
+		require.Equal(t, &scheduler.Tasks{Done: 1, Total: 2}, j.reaches(scheduler.Failed).Tasks)
+	})
+}

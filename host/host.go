@@ -80,6 +80,14 @@ func (h *Host) lockState(context.Context) (err error) {
 	if err := os.MkdirAll(h.cfg.StateDir, 0o700); err != nil {
 		return fmt.Errorf("state folder: %w", err)
 	}
+	if _, err := os.Stat(h.path("lock")); err != nil {
+		// A host empties or overwrites these, so they must be its own.
+		for _, name := range []string{"tasks", "manifests", "plugin-cache", "jobs", "admin.json"} {
+			if _, err := os.Lstat(h.path(name)); err == nil {
+				return fmt.Errorf("%s is not a host's folder, and holds %q, which a host would replace; name a new folder with --state", h.cfg.StateDir, name)
+			}
+		}
+	}
 	lock, err := os.OpenFile(h.path("lock"), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return fmt.Errorf("state folder: %w", err)

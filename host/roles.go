@@ -59,7 +59,7 @@ func (h *Host) startRoles(context.Context) error {
 	}
 	h.api.Scheduler, err = scheduler.Start(scheduler.Config{
 		Dir: h.path("jobs"), Hold: h.cfg.local != nil, Report: dashboard.WriteReport,
-		Network: n, Calls: h.calls, Topic: topic, Transfer: files,
+		Network: n, Calls: h.calls, Topic: topic, Transfer: files, DialReplica: h.api.Worker.DialReplica,
 		Catalog: h.api.Catalog, Plugins: h.api.Plugins, Logger: h.cfg.Logger,
 	})
 	if err == nil {

@@ -6,6 +6,7 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -269,8 +270,11 @@ func TestAJobWaitsForItsDatasetAndWillNotGuessBetweenTwo(t *testing.T) {
 		require.Contains(t, j.waits(), `no data node serves the dataset "rows"`)
 		c.data(1, 100)
 		j.counts(100)
-		c.data(2, 100)
-		require.Contains(t, c.train(s, "", "").waits(), `data nodes serve different data as "rows"`)
+		other := c.data(2, 100)
+		j = c.train(s, "", "")
+		require.Contains(t, j.waits(), `data nodes serve different data as "rows"`)
+		c.kill(other)
+		j.counts(100)
 	})
 }
 
@@ -295,7 +299,24 @@ func TestEachSlicesOutputIsCollectedOnceDespiteLosses(t *testing.T) {
 		for _, name := range names {
 			text, err := os.ReadFile(name)
 			require.NoError(t, err)
-			require.Equal(t, filepath.Base(filepath.Dir(name))+".safetensors", string(text))
+			require.Equal(t, "part-"+name[len(name)-len("000/name"):][:3]+".safetensors", string(text))
 		}
+	})
+}
+
+func TestABatchThatSometimesFailsKeepsAllItsWorkers(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.data(60, 1)
+		var runs atomic.Int32
+		w := c.workers(2, func(n *node) {
+			n.command = func(context.Context, sdk.Task) error {
+				if time.Sleep(5 * time.Second); runs.Add(1)%7 == 0 {
+					return errors.New("now and then")
+				}
+				return nil
+			}
+		})
+		view := c.submit(c.add("scheduler"), "kind = 'run'\n[workers]\nexecutor = 'sleeper'\ncount = 2\n[data]\ndataset = 'rows'").counts(60)
+		require.InDelta(t, 30, samplesOf(view, w[0]), 10)
 	})
 }

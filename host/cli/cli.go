@@ -26,6 +26,7 @@ import (
 func Main(stock []sdk.Plugin, demo fs.FS) {
 	host.ServeChild(stock)
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second interrupt ends a command that hangs
 	cmd, err := newRoot(stock, demo).ExecuteContextC(ctx)
 	stop()
 	if err == nil {
@@ -118,5 +119,9 @@ func subcommands(cmd *cobra.Command) (names []string) {
 
 // ask calls the host at --state.
 func ask(cmd *cobra.Command, method, route string, in, out any) error {
-	return admin.Call(cmd.Context(), stateDir(cmd), method, route, in, out)
+	s, err := loadSettings(cmd)
+	if err != nil {
+		return err
+	}
+	return admin.Call(cmd.Context(), s.State, method, route, in, out)
 }

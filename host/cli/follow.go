@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -27,14 +28,15 @@ type follower struct {
 	view   scheduler.View
 	bar    *progress
 	offset int64
-	since  time.Time // earlier entries belong to an earlier spell of the job
+	begun  map[string][]string // the pieces of long lines, by their source
+	since  time.Time           // earlier entries belong to an earlier spell of the job
 
 	// giveUp, if not 0, fails a job that waits so long for one reason.
 	giveUp time.Duration
 }
 
 func newFollower(cmd *cobra.Command, state string, view scheduler.View) *follower {
-	return &follower{cmd: cmd, state: state, view: view, bar: newProgress(cmd.ErrOrStderr())}
+	return &follower{cmd: cmd, state: state, view: view, bar: newProgress(cmd.ErrOrStderr()), begun: map[string][]string{}}
 }
 
 func jobRoute(verb, id string) string { return "/jobs/" + verb + "?id=" + url.QueryEscape(id) }
@@ -73,7 +75,14 @@ func (f *follower) pause(ctx context.Context) bool {
 }
 
 func (f *follower) print(e scheduler.Entry) {
-	switch text := cleanLines(e.Text); {
+	source := e.PeerID + string(e.Role) + e.Stream
+	if e.More {
+		f.begun[source] = append(f.begun[source], e.Text)
+		return
+	}
+	text := cleanLines(strings.Join(append(f.begun[source], e.Text), ""))
+	delete(f.begun, source)
+	switch {
 	case e.Stream == scheduler.Event:
 		f.say("%s", text)
 	case e.Stream == scheduler.Stdout && !wantsJSON(f.cmd):
@@ -95,7 +104,7 @@ func (f *follower) follow() (scheduler.View, error) {
 	var missingSince time.Time
 	for changedAt := time.Now(); !f.view.State.Ended(); {
 		interrupted, before := !f.pause(f.cmd.Context()), f.view
-		stuck := f.giveUp > 0 && f.view.Reason != "" && time.Since(changedAt) > f.giveUp
+		stuck := f.giveUp > 0 && f.view.State == scheduler.Placing && f.view.Reason != "" && time.Since(changedAt) > f.giveUp
 		if interrupted || stuck {
 			// If it has just ended by itself, the poll shows how.
 			_ = admin.Call(ctx, f.state, http.MethodPost, jobRoute("cancel", f.view.ID), nil, nil)
@@ -104,7 +113,9 @@ func (f *follower) follow() (scheduler.View, error) {
 		switch {
 		case err == nil:
 			missingSince = time.Time{}
-		case interrupted || !errors.Is(err, admin.ErrNoHost):
+		case interrupted:
+			return f.view, fmt.Errorf("the job was not cancelled, so run `hypha job cancel %s` when its host is back: %w", f.view.ID, err)
+		case !errors.Is(err, admin.ErrNoHost):
 			return f.view, err
 		case missingSince.IsZero():
 			missingSince = time.Now()

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"sync"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -43,6 +44,9 @@ func runHost(cmd *cobra.Command, stock []sdk.Plugin) error {
 		return err
 	}
 	cfg.Stock = stock
+	interrupts := make(chan os.Signal, 2)
+	signal.Notify(interrupts, os.Interrupt, syscall.SIGTERM)
+	defer signal.Stop(interrupts)
 	h, err := host.Start(cmd.Context(), cfg)
 	if err != nil {
 		return err
@@ -54,11 +58,20 @@ func runHost(cmd *cobra.Command, stock []sdk.Plugin) error {
 	<-cmd.Context().Done()
 
 	cfg.Logger.Info("stopping; interrupt again to skip the wait for running tasks")
-	hurry, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	ctx, cancel := context.WithTimeout(hurry, s.Drain.Duration)
-	defer cancel()
-	h.Drain(ctx)
+	ctx, cancel := context.WithTimeout(context.Background(), s.Drain.Duration)
+	var draining sync.WaitGroup
+	draining.Go(func() {
+		h.Drain(ctx)
+		cancel()
+	})
+	for range 2 { // the first is the one that ended the command's context
+		select {
+		case <-interrupts:
+		case <-ctx.Done():
+		}
+	}
+	cancel()
+	draining.Wait()
 	return h.Close()
 }
 

@@ -23,7 +23,7 @@ import (
 const (
 	maxLocal = 64
 	// localState is the folder, within --out, of an unfinished local job.
-	localState = ".hypha"
+	localState = ".hypha-unfinished"
 	// localPatience outlasts the stopping of a task. No other worker will come.
 	localPatience = 20 * time.Second
 )

@@ -20,8 +20,9 @@ import (
 )
 
 const (
-	maxBody    = 2 << 20
-	maxMetrics = 64
+	maxBody       = 2 << 20
+	maxMetrics    = 64
+	maxMetricName = 128
 )
 
 //go:embed openapi.json
@@ -117,6 +118,11 @@ func (b *Bridge) report(_ *http.Request, report json.RawMessage) (any, error) {
 func (b *Bridge) metrics(_ *http.Request, values map[string]float64) (any, error) {
 	if len(values) > maxMetrics {
 		return nil, refuse("bad_request", "%d metrics were given; the limit is %d", len(values), maxMetrics)
+	}
+	for name := range values {
+		if len(name) > maxMetricName {
+			return nil, refuse("bad_request", "the name %.20q... is over the limit of %d bytes", name, maxMetricName)
+		}
 	}
 	b.Job.Metrics(values)
 	return nil, nil

@@ -138,18 +138,27 @@ func (c Catalog) List(ctx context.Context) ([]Listing, error) {
 }
 
 // Resolve returns the one dataset with that name whose digest starts with
-// prefix. An error says what to do.
-func (c Catalog) Resolve(ctx context.Context, name, prefix string) (Listing, error) {
+// prefix. Announcements outlive a node that dies, so only the replicas that
+// alive lets through count. An error says what to do.
+func (c Catalog) Resolve(ctx context.Context, name, prefix string, alive func([]string) []string) (Listing, error) {
 	listings, err := c.Find(ctx, name)
 	if err != nil {
 		return Listing{}, fmt.Errorf("it cannot look up the dataset %q: %w", name, err)
 	}
+	announced := len(listings) > 0
+	for i := range listings {
+		listings[i].Replicas = alive(listings[i].Replicas)
+	}
+	listings = slices.DeleteFunc(listings, func(l Listing) bool { return len(l.Replicas) == 0 })
 	matching := slices.DeleteFunc(slices.Clone(listings), func(l Listing) bool { return !strings.HasPrefix(l.Digest, prefix) })
 	if len(matching) == 1 {
 		return matching[0], nil
 	}
 	var text strings.Builder
 	switch {
+	case len(listings) == 0 && announced:
+		fmt.Fprintf(&text, "no data node with the dataset %q answers\n", name)
+		return Listing{}, errors.New(text.String() + "Start one again, or serve a copy from another host's --datasets folder.")
 	case len(listings) == 0:
 		fmt.Fprintf(&text, "no data node serves the dataset %q\n", name)
 		if names, _ := c.Names(ctx); len(names) > 0 { // only a hint

@@ -140,6 +140,8 @@ type Logged struct {
 type Line struct {
 	Stderr bool   `json:"stderr,omitempty"`
 	Text   string `json:"text"`
+	// More says that the line was too long for one piece, and goes on in the next.
+	More bool `json:"more,omitempty"`
 }
 
 // A Delivery asks a worker to fetch a file for its task in a job.

@@ -23,6 +23,7 @@ func (j Job) Check() error {
 	settings, settingsErr := json.Marshal(j.Executor)
 	_, _, knownCodec := diloco.OuterDefaults(t.Codec)
 	aim, aimErr := url.Parse(j.Metrics.AimURL)
+	command, _ := j.Executor["command"].([]any)
 	within := func(x, low, high float64) bool { return x >= low && x <= high }
 
 	for _, rule := range []struct {
@@ -44,7 +45,7 @@ func (j Job) Check() error {
 		{w.Retries >= 0, "workers.retries must be 0 or more"},
 		{settingsErr == nil, "[executor] holds nan or inf, which cannot be sent; use a finite number"},
 		{len(settings) <= maxSettings, fmt.Sprintf("[executor] is %d bytes, and the limit is %d; put the bulk in a file and list it under files", len(settings), maxSettings)},
-		{w.Executor != "process" || j.Executor["command"] != nil, `the executor "process" needs executor.command, such as ["sh", "job.sh"]`},
+		{w.Executor != "process" || len(command) > 0, `the executor "process" needs executor.command as a list, such as ["sh", "job.sh"]`},
 
 		{j.Kind != KindTrain || d.Dataset != "", "data.dataset is missing; a training job needs one"},
 		{j.Kind != KindServe || d.Dataset == "", "a serve job reads no dataset; remove data.dataset"},

@@ -2,9 +2,9 @@ package scheduler
 
 import (
 	"fmt"
+	"maps"
 	"path"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/auction"
@@ -31,6 +31,7 @@ type batch struct {
 
 type piece struct {
 	dataset.Slice
+	number   int // names its folder, which a data node's file name must not
 	failedOn []string
 	misses   int // times that it could not be fetched
 	settling bool
@@ -47,11 +48,11 @@ func newBatch(e *execution, manifest dataset.Manifest) (*batch, error) {
 	}
 	done, err := e.s.store.done(e.ID)
 	b := &batch{execution: e, total: len(all), running: map[*member]*piece{}, rowsBy: map[string]int64{}, failures: map[string]int{}}
-	for _, s := range all {
+	for i, s := range all {
 		if done[s.File] {
 			b.done, b.rows = b.done+1, b.rows+s.Rows
 		} else {
-			b.waiting = append(b.waiting, &piece{Slice: s})
+			b.waiting = append(b.waiting, &piece{Slice: s, number: i})
 		}
 	}
 	e.locked(b.finishIfDone)
@@ -77,8 +78,8 @@ func (b *batch) join(m *member) {
 func (b *batch) next(m *member) {
 	i := slices.IndexFunc(b.waiting, func(p *piece) bool { return len(b.members) == 1 || !slices.Contains(p.failedOn, m.peer) })
 	if i < 0 || m.draining {
-		if len(b.waiting) > 0 {
-			b.demote(m.Role, m.peer, auction.Distrusted)
+		if len(b.waiting) > 0 && !m.draining {
+			b.demote(m.Role, m.peer, auction.Distrusted) // until another slice is done
 		}
 		b.dismiss(m)
 		return
@@ -87,7 +88,7 @@ func (b *batch) next(m *member) {
 	b.waiting[i] = b.waiting[0]
 	b.waiting, b.running[m], p.settling = b.waiting[1:], p, false
 	task := b.newTask(m)
-	task.Input = &control.File{Path: path.Join("artifacts", path.Base(p.File)), Blob: sliceBlob(p.Slice)}
+	task.Input = &control.File{Path: "artifacts/" + path.Base(p.File), Blob: sliceBlob(p.Slice)}
 	task.Input.Blob.Peers = b.replicas
 	b.assign(m, task)
 }
@@ -116,7 +117,7 @@ func (b *batch) update(m *member) {
 		b.fail(m, p, status.Error)
 	default:
 		b.spawn(func() {
-			err := b.collect(m, strings.TrimSuffix(p.File, path.Ext(p.File)), status.Outputs)
+			err := b.collect(m, fmt.Sprintf("slice-%05d", p.number), status.Outputs)
 			b.locked(func() { b.collected(m, p, err) })
 		})
 	}
@@ -136,11 +137,24 @@ func (b *batch) collected(m *member, p *piece, err error) {
 	delete(b.running, m)
 	b.done, b.rows = b.done+1, b.rows+p.Rows
 	b.rowsBy[m.peer] += p.Rows
+	b.forgive(m.peer)
 	if p.Rows > 0 {
 		b.metrics.Add(m.status.Metrics, float64(p.Rows))
 	}
 	b.next(m)
 	b.finishIfDone()
+}
+
+// forgive follows a success on worker. Only those that fail again and again,
+// with no success between, stay distrusted.
+func (b *batch) forgive(worker string) {
+	delete(b.failures, worker)
+	maps.DeleteFunc(b.standing[sdk.RoleTask], func(other string, _ auction.Standing) bool { return b.failures[other] == 0 })
+	for other, failures := range b.failures {
+		if failures <= b.Spec.Workers.Retries {
+			b.standing[sdk.RoleTask][other] = auction.Doubted
+		}
+	}
 }
 
 func (b *batch) fail(m *member, p *piece, cause string) {

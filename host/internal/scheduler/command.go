@@ -1,6 +1,8 @@
 package scheduler
 
 import (
+	"errors"
+
 	"github.com/hypha-host/hypha/host/internal/auction"
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/round"
@@ -11,7 +13,6 @@ import (
 type command struct {
 	*execution
 	done       map[string]bool // by worker
-	begun      int             // the most places that were ever filled or done
 	collecting map[*member]bool
 	metrics    round.Means
 }
@@ -28,13 +29,13 @@ func newCommand(e *execution) (*command, error) {
 	return c, err
 }
 
-func (c *command) owed() int { return max(c.Spec.Workers.Min, c.begun) - len(c.done) }
+func (c *command) owed() int { return max(c.Spec.Workers.Min, c.Begun) - len(c.done) }
 
 // demand asks for the minimum only at the start. Tasks that were lost later are
 // run again one by one.
 func (c *command) demand() []demand {
 	d := demand{sdk.RoleTask, c.owed(), c.Spec.Workers.Count - len(c.done)}
-	if c.begun > 0 {
+	if c.Begun > 0 {
 		d.min = min(d.min, 1)
 	}
 	if len(c.members) > 0 {
@@ -46,7 +47,7 @@ func (c *command) demand() []demand {
 }
 
 func (c *command) join(m *member) {
-	c.begun = max(c.begun, len(c.done)+len(c.members))
+	c.Begun = max(c.Begun, len(c.done)+len(c.members))
 	c.assign(m, c.newTask(m))
 }
 
@@ -69,7 +70,7 @@ func (c *command) collected(m *member, err error) {
 		return
 	}
 	if err == nil {
-		err = c.s.store.markDone(c.ID, m.peer)
+		err = errors.Join(c.s.store.put(c.record), c.s.store.markDone(c.ID, m.peer))
 	}
 	if err != nil {
 		c.crash(m, "its output could not be collected: "+err.Error(), auction.Doubted)
@@ -91,7 +92,7 @@ func (c *command) finishIfDone() {
 func (c *command) leave(m *member) { delete(c.collecting, m) }
 
 func (c *command) describe(d *Detail, _ bool) {
-	d.Tasks = &Tasks{Done: len(c.done), Total: max(c.Spec.Workers.Min, c.begun)}
+	d.Tasks = &Tasks{Done: len(c.done), Total: max(c.Spec.Workers.Min, c.Begun)}
 	d.Metrics = c.metrics.Values("")
 	d.keepWorkers(func(w *Worker) bool { return c.done[w.PeerID] })
 }

@@ -64,24 +64,19 @@ func (e *execution) fetchManifest() (dataset.Manifest, error) {
 }
 
 // locate returns the dataset's manifest, with the data nodes that answer.
-// Announcements outlive a node that dies.
 func (e *execution) locate() (bridge.Blob, error) {
 	digest := e.Spec.Data.Digest
 	if e.Manifest != nil {
 		digest = e.Manifest.Digest
 	}
-	listing, err := e.s.Catalog.Resolve(e.ctx, e.Spec.Data.Dataset, digest)
+	listing, err := e.s.Catalog.Resolve(e.ctx, e.Spec.Data.Dataset, digest, e.reachable)
 	if err != nil {
 		return bridge.Blob{}, err
 	}
 	if !shelf.IsDigest(listing.Digest) {
 		return bridge.Blob{}, fmt.Errorf("the dataset %q is announced with a malformed digest", listing.Name)
 	}
-	blob := bridge.Blob{Digest: listing.Digest, Size: listing.Manifest, Peers: e.reachable(listing.Replicas)}
-	if len(blob.Peers) == 0 {
-		return blob, fmt.Errorf("no data node with the dataset %q answers\nStart one again, or serve a copy from another host's --datasets folder.", listing.Name) //nolint:staticcheck // a message of two lines
-	}
-	return blob, nil
+	return bridge.Blob{Digest: listing.Digest, Size: listing.Manifest, Peers: listing.Replicas}, nil
 }
 
 func (e *execution) reachable(peers []string) (alive []string) {

@@ -164,7 +164,7 @@ func (e *execution) conclude() {
 	defer e.mu.Unlock()
 	defer e.log.close()
 	final := e.detail(true)
-	e.job.execution = nil
+	e.execution = nil
 	if e.outcome.State == "" {
 		return
 	}

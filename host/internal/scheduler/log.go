@@ -36,6 +36,7 @@ type Entry struct {
 	PeerID string    `json:"peer_id,omitempty"`
 	Role   sdk.Role  `json:"role,omitempty"`
 	Text   string    `json:"text"`
+	More   bool      `json:"more,omitempty"` // the line goes on in that task's next entry
 }
 
 // A Page is a part of a job's log, and the offset of the next.
@@ -65,7 +66,7 @@ func (l *jobLog) note(format string, args ...any) {
 func (l *jobLog) output(m *member, lines []control.Line) {
 	entries := make([]Entry, len(lines))
 	for i, line := range lines {
-		entries[i] = Entry{l.now(), Stdout, m.peer, m.Role, line.Text}
+		entries[i] = Entry{l.now(), Stdout, m.peer, m.Role, line.Text, line.More}
 		if line.Stderr {
 			entries[i].Stream = Stderr
 		}

@@ -11,6 +11,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"maps"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -24,6 +25,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/catalog"
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/gossip"
+	"github.com/hypha-host/hypha/host/internal/lease"
 	"github.com/hypha-host/hypha/host/internal/network"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/rpc"
@@ -38,6 +40,8 @@ type Config struct {
 	Hold bool
 	// Report, if not nil, adds files to the output folder of a job that has ended.
 	Report func(dir string, job Detail) error
+	// DialReplica reaches a replica on this host's own worker, if it has one.
+	DialReplica func(context.Context, lease.ID) (net.Conn, error)
 
 	Network  *network.Network
 	Calls    *rpc.Endpoint

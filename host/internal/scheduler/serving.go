@@ -22,6 +22,9 @@ import (
 // steady is how long a replica must have been ready for a crash to count as its first.
 const steady = 5 * time.Second
 
+// slowStart is how long replicas may take before the job says what it waits for.
+const slowStart = 15 * time.Second
+
 // serving keeps replicas of an HTTP server behind one local URL.
 type serving struct {
 	*execution
@@ -105,6 +108,9 @@ func (s *serving) leave(m *member) {
 }
 
 func (s *serving) tunnel(ctx context.Context, m *member) (net.Conn, error) {
+	if m.worker == s.s.Network.ID() {
+		return s.s.DialReplica(ctx, m.ref.Lease)
+	}
 	stream, err := s.s.Network.NewStream(ctx, m.worker, control.TunnelProtocol)
 	if err != nil {
 		return nil, err
@@ -126,6 +132,9 @@ func (streamConn) RemoteAddr() net.Addr { return &net.UnixAddr{Net: "libp2p"} }
 
 func (s *serving) describe(d *Detail, _ bool) {
 	d.URL, d.Tasks, d.Samples = s.url, &Tasks{Done: len(s.ready), Total: s.Spec.Workers.Count}, s.balancer.Served()
+	if len(s.ready) == 0 && len(s.members) > 0 && d.Reason == "" && time.Since(s.members[0].since) > slowStart {
+		d.Reason = "no replica is ready yet\nEach must listen on 127.0.0.1:$PORT, and answer at serve.ready_path if that is set."
+	}
 	if s.metrics != nil {
 		d.Metrics = s.metrics
 	}

@@ -24,7 +24,7 @@ var (
 	doneBucket        = []byte("done")        // a bucket of finished pieces for each job
 )
 
-// A record is a job as it is stored. Only Manifest, Port and Progress change.
+// A record is a job as it is stored. Only the fields from Manifest on change.
 type record struct {
 	ID      string         `json:"id"`
 	Key     string         `json:"key"`
@@ -37,6 +37,8 @@ type record struct {
 	Manifest *bridge.Blob `json:"manifest,omitempty"`
 	// Port keeps a serve job at one URL across restarts.
 	Port int `json:"port,omitempty"`
+	// Begun is the most workers that a command has had, at work or done.
+	Begun int `json:"begun,omitempty"`
 	Progress
 }
 

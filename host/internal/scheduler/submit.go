@@ -44,8 +44,11 @@ func (s *Scheduler) Submit(sub Submission) (View, error) {
 	}
 	if rec, ok := s.unfinished(j); err == nil && sub.Continue && ok {
 		rec.Spec, rec.Out = j.Spec, j.Out
+		rec.Begun = min(rec.Begun, j.Spec.Workers.Count)
 		j, err = s.newJob(rec), os.RemoveAll(fresh)
 		j.log.note("continuing the interrupted run")
+	} else if err == nil && sub.Continue && len(s.all()) > 0 {
+		j.log.note("starting afresh: the unfinished run in this folder had another job file, other files or other data")
 	}
 	if err == nil {
 		err = s.launch(j, func() error { return nil })
@@ -75,6 +78,8 @@ func (s *Scheduler) unfinished(j *job) (record, bool) {
 	essence := func(r record) string {
 		spec := r.Spec
 		spec.Dir, spec.Workers = "", jobfile.Workers{Executor: spec.Workers.Executor}
+		// These follow [workers] by default, and the ledger does not depend on them.
+		spec.Train.AggregatorMemory.Bytes, spec.Train.SamplesPerRound = 0, 0
 		text, _ := json.Marshal([]any{spec, r.Files})
 		return string(text)
 	}
@@ -119,7 +124,7 @@ func (j *job) copyFiles() error {
 				switch {
 				case err != nil:
 					return err
-				case d.IsDir() && inner != "." && (d.Name()[0] == '.' || d.Name() == "__pycache__" || filepath.Join(source, inner) == j.Out):
+				case d.IsDir() && inner != "." && (d.Name()[0] == '.' || j.byproduct(filepath.Join(source, inner))):
 					return fs.SkipDir
 				case d.IsDir() || d.Name()[0] == '.':
 					return nil // hidden files, such as .env, travel only when they are named
@@ -132,6 +137,13 @@ func (j *job) copyFiles() error {
 		}
 	}
 	return nil
+}
+
+// byproduct reports whether a folder is one that nobody means to send. A
+// host's state holds its private key.
+func (j *job) byproduct(dir string) bool {
+	_, notState := os.Stat(filepath.Join(dir, "net", "identity.json"))
+	return notState == nil || dir == j.Out || slices.Contains([]string{"__pycache__", "hypha-out"}, filepath.Base(dir))
 }
 
 func (j *job) copyFile(name, source string) error {

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/lease"
@@ -14,7 +15,7 @@ import (
 
 const (
 	maxLog     = 64 << 20 // bytes of one task's output that are kept
-	maxLine    = 16 << 10 // longer ones are split
+	maxLine    = 16 << 10 // much longer ones travel in pieces
 	maxPending = 1024     // lines; beyond them the task's writes wait
 	maxBatch   = 256 << 10
 	tailLines  = 20
@@ -50,7 +51,15 @@ type stream struct {
 func (s *stream) Write(p []byte) (int, error) {
 	for piece := range bytes.Lines(p) {
 		s.partial = append(s.partial, piece...)
-		if bytes.HasSuffix(piece, []byte("\n")) || len(s.partial) > maxLine {
+		for len(s.partial) > 2*maxLine {
+			cut := maxLine
+			for cut > maxLine-utf8.UTFMax && !utf8.RuneStart(s.partial[cut]) {
+				cut--
+			}
+			s.log.add(control.Line{Stderr: s.stderr, Text: string(s.partial[:cut]), More: true})
+			s.partial = s.partial[cut:]
+		}
+		if bytes.HasSuffix(piece, []byte("\n")) {
 			s.flush()
 		}
 	}
@@ -59,31 +68,30 @@ func (s *stream) Write(p []byte) (int, error) {
 
 func (s *stream) flush() {
 	if len(s.partial) > 0 {
-		s.log.add(s.stderr, strings.TrimRight(string(s.partial), "\r\n"))
+		s.log.add(control.Line{Stderr: s.stderr, Text: strings.TrimRight(string(s.partial), "\r\n")})
 		s.partial = s.partial[:0]
 	}
 }
 
-func (l *log) add(stderr bool, text string) {
-	// A progress bar redraws its line; only its last state is worth keeping.
-	text = l.secrets.Replace(text)
-	text = text[strings.LastIndexByte(text, '\r')+1:]
-
+func (l *log) add(line control.Line) {
+	line.Text = l.secrets.Replace(line.Text)
 	l.mu.Lock()
-	if stderr && strings.TrimSpace(text) != "" {
-		l.tail = append(l.tail[max(0, len(l.tail)+1-tailLines):], fmt.Sprintf("%.400s", text))
+	if line.Stderr && strings.TrimSpace(line.Text) != "" {
+		// A progress bar redraws its line; only its last state is worth keeping.
+		line.Text = line.Text[strings.LastIndexByte(line.Text, '\r')+1:]
+		l.tail = append(l.tail[max(0, len(l.tail)+1-tailLines):], fmt.Sprintf("%.400s", line.Text))
 	}
 	before := l.size
-	l.size += len(text) + 1
+	l.size += len(line.Text) + 1
 	over := l.size > maxLog
 	l.mu.Unlock()
 	if before > maxLog {
 		return
 	} else if over {
-		stderr, text = true, fmt.Sprintf("the rest of this task's output is dropped: it is over %d MiB", maxLog>>20)
+		line = control.Line{Stderr: true, Text: fmt.Sprintf("the rest of this task's output is dropped: it is over %d MiB", maxLog>>20)}
 	}
 	select {
-	case l.pending <- control.Line{Stderr: stderr, Text: text}:
+	case l.pending <- line:
 	case <-l.task.ctx.Done():
 	}
 }

@@ -3,6 +3,7 @@ package worker
 import (
 	"bufio"
 	"context"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/lease"
@@ -55,7 +57,31 @@ func answers(ctx context.Context, port int, path string) bool {
 	return err == nil && resp.Body.Close() == nil && resp.StatusCode/100 == 2
 }
 
-// tunnel joins a scheduler's stream to a replica on one of its own leases.
+// readyReplica returns the task on one of a scheduler's own leases, or nil
+// unless it is a replica that is ready.
+func (w *Worker) readyReplica(id lease.ID, scheduler peer.ID) (t *task) {
+	w.mu.Lock()
+	if s := w.slots[id]; s != nil && s.scheduler() == scheduler {
+		t = s.task
+	}
+	w.mu.Unlock()
+	if t == nil || t.snapshot().Phase != control.Ready {
+		return nil
+	}
+	return t
+}
+
+// DialReplica stands in for the tunnel when the scheduler is on this very host,
+// which cannot open a stream to itself.
+func (w *Worker) DialReplica(ctx context.Context, id lease.ID) (net.Conn, error) {
+	t := w.readyReplica(id, w.Network.ID())
+	if t == nil {
+		return nil, errors.New("the replica is not listening")
+	}
+	return new(net.Dialer).DialContext(ctx, "tcp", loopback(t.port))
+}
+
+// tunnel joins a scheduler's stream to its replica.
 func (w *Worker) tunnel(stream p2p.Stream) {
 	defer stream.Close()
 	in := bufio.NewReader(stream)
@@ -63,13 +89,8 @@ func (w *Worker) tunnel(stream p2p.Stream) {
 	id, _ := in.ReadSlice('\n') // a broken header names no lease
 	_ = stream.SetReadDeadline(time.Time{})
 
-	var t *task
-	w.mu.Lock()
-	if s := w.slots[lease.ID(strings.TrimSpace(string(id)))]; s != nil && s.scheduler() == stream.Conn().RemotePeer() {
-		t = s.task
-	}
-	w.mu.Unlock()
-	if t == nil || t.snapshot().Phase != control.Ready {
+	t := w.readyReplica(lease.ID(strings.TrimSpace(string(id))), stream.Conn().RemotePeer())
+	if t == nil {
 		return
 	}
 	conn, err := new(net.Dialer).DialContext(t.ctx, "tcp", loopback(t.port))

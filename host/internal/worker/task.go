@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,8 +24,10 @@ import (
 )
 
 const (
-	outputDir  = "outputs"
-	maxOutputs = 4096
+	outputDir = "outputs"
+	// These keep a status within the size of a call.
+	maxOutputs    = 4096
+	maxOutputPath = 512
 )
 
 // A task lives from the renewal that names it until it is replaced or its lease
@@ -166,7 +169,7 @@ func (t *task) run() ([]control.File, error) {
 	if terms.Role != sdk.RoleTask {
 		return nil, nil
 	}
-	return collect(b)
+	return collect(b, log.stderr)
 }
 
 // furnish makes the work folder, and puts the job's files in it.
@@ -249,16 +252,20 @@ func (t *task) execute(executor string, given sdk.Task, options plugin.TaskOptio
 }
 
 // collect publishes what a finished task left in its output folder.
-func collect(b *bridge.Bridge) (files []control.File, err error) {
+func collect(b *bridge.Bridge, notes io.Writer) (files []control.File, err error) {
 	err = fs.WalkDir(b.Work.FS(), outputDir, func(path string, d fs.DirEntry, err error) error {
 		if err != nil || d.IsDir() {
 			return err
 		}
-		if len(files) == maxOutputs {
-			return fmt.Errorf("it left more than %d files in %s/; put them in an archive", maxOutputs, outputDir)
+		if !d.Type().IsRegular() {
+			fmt.Fprintf(notes, "%s is not collected, because it is not a regular file\n", path)
+			return nil
+		}
+		if len(files) == maxOutputs || len(path) > maxOutputPath {
+			return fmt.Errorf("it left more than %d files in %s/, or a path over %d bytes; put them in an archive", maxOutputs, outputDir, maxOutputPath)
 		}
 		blob, err := b.Publish(path)
-		if name := path[len(outputDir)+1:]; name != "stdout" || blob.Size > 0 {
+		if name := strings.TrimPrefix(path, outputDir+"/"); name != "stdout" || blob.Size > 0 {
 			files = append(files, control.File{Path: name, Blob: blob})
 		}
 		return err
@@ -271,8 +278,8 @@ func collect(b *bridge.Bridge) (files []control.File, err error) {
 
 func lookup(env []string, name string) (value string) {
 	for _, entry := range env {
-		if len(entry) > len(name) && entry[:len(name)+1] == name+"=" {
-			value = entry[len(name)+1:]
+		if rest, ok := strings.CutPrefix(entry, name+"="); ok {
+			value = rest
 		}
 	}
 	return value
