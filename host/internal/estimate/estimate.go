@@ -22,6 +22,8 @@ const (
 	goal = 0.95
 )
 
+//go:generate go test -run TestThePlot -update
+
 // widths are the bytes of a block, in a delta and in an update. They are those
 // of docs/formats.md.
 var widths = map[string][2]float64{

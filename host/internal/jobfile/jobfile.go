@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/textfile"
 	"github.com/hypha-host/hypha/host/internal/tomlfile"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/diloco"
@@ -95,12 +96,11 @@ type Metrics struct {
 // Load reads the job file at path. If local is above 0, the job is fitted to a
 // private network of that many workers.
 func Load(path string, local int) (Job, error) {
-	job := defaults()
-	set, err := tomlfile.Read(path, &job)
+	text, err := textfile.Read(path, tomlfile.MaxSize)
 	if err != nil {
 		return Job{}, err
 	}
-	return job.complete(path, set, local)
+	return Parse(path, text, local)
 }
 
 // Parse is Load for the text of a file.

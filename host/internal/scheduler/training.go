@@ -14,7 +14,6 @@ import (
 	"github.com/hypha-host/hypha/host/internal/auction"
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/dataset"
-	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/round"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
@@ -264,54 +263,6 @@ func (t *training) act() {
 	t.act()
 }
 
-func (t *training) consultStrategy() {
-	for {
-		var plan round.Plan
-		select {
-		case plan = <-t.plans:
-		case <-t.ctx.Done():
-			return
-		}
-		shares, err := t.s.Plugins.Share(t.ctx, t.Spec.Workers.Strategy, plan.Round)
-		t.locked(func() {
-			if err == nil {
-				err = t.run.Planned(plan, shares, time.Now())
-			}
-			if err != nil && t.planError == "" && t.ctx.Err() == nil {
-				t.planError = err.Error()
-				t.log.note("the strategy %q failed, so the last plan stands: %v", t.Spec.Workers.Strategy, err)
-			}
-			t.act()
-		})
-	}
-}
-
-func (t *training) consultValidators() {
-	for {
-		select {
-		case <-t.judge:
-		case <-t.ctx.Done():
-			return
-		}
-		var cases []round.Judgement
-		t.locked(func() { cases, t.judgements = t.judgements, nil })
-		records := make([]sdk.Record, len(cases))
-		for i, c := range cases {
-			records[i] = sdk.Record{Subject: sdk.SubjectUpdate, Sender: c.Sender, Update: c.Update}
-		}
-		verdicts := t.s.Plugins.Validate(t.ctx, records)
-		if errors.Is(errors.Join(verdicts...), plugin.ErrUnavailable) {
-			sleep(t.ctx, t.Spec.Train.Grace.Duration) // or a lone trainer would retrain in a tight loop
-		}
-		t.locked(func() {
-			for i, c := range cases {
-				t.run.Judged(c.Delta, verdicts[i], !errors.Is(verdicts[i], plugin.ErrUnavailable), time.Now())
-			}
-			t.act()
-		})
-	}
-}
-
 // bringHome fetches the finished model, and then lets everyone go.
 func (t *training) bringHome(from *participant, blobs map[string]bridge.Blob) {
 	var files []control.File
@@ -345,8 +296,11 @@ func (t *training) describe(d *Detail, full bool) {
 	per := t.Spec.Train.SamplesPerRound
 	d.Samples, d.Metrics = p.Used, map[string]float64{}
 	d.Training = &Training{
-		Rounds: p.Rounds, TotalRounds: p.Rounds + int((p.Total-p.Used+per-1)/per), TotalSamples: p.Total,
+		Rounds: p.Rounds, TotalRounds: p.Rounds, TotalSamples: p.Total,
 		UpdateBytes: p.UpdateBytes, SavedRound: p.Saved, Generation: p.Generation,
+	}
+	if p.Used < p.Total {
+		d.TotalRounds = max(p.Rounds, int((p.Total+per-1)/per))
 	}
 	d.SecondsLeft = p.Left.Seconds()
 	if p.Present > 0 {

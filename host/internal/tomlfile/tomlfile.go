@@ -17,12 +17,13 @@ import (
 	"github.com/hypha-host/hypha/host/internal/textfile"
 )
 
-const maxSize = 1 << 20
+// MaxSize is the most that a file may hold.
+const MaxSize = 1 << 20
 
 // Read decodes the file at path into the struct that into points to, and also
 // returns the keys that the file sets. A key that the struct lacks is an error.
 func Read(path string, into any) (map[string]any, error) {
-	text, err := textfile.Read(path, maxSize)
+	text, err := textfile.Read(path, MaxSize)
 	if err != nil {
 		return nil, err
 	}
