@@ -58,8 +58,9 @@ func New() *Balancer {
 		Rewrite: func(r *httputil.ProxyRequest) {
 			r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.RawQuery = "http", "replica", r.In.URL.RawQuery
 		},
-		Transport: roundTripper(b.roundTrip),
-		ErrorLog:  slog.NewLogLogger(slog.DiscardHandler, slog.LevelInfo),
+		Transport:  roundTripper(b.roundTrip),
+		BufferPool: new(buffers),
+		ErrorLog:   slog.NewLogLogger(slog.DiscardHandler, slog.LevelInfo),
 		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, err error) {
 			status := http.StatusBadGateway
 			if errors.Is(err, errNoReplica) {
@@ -263,6 +264,20 @@ func (r reply) Close() error {
 	defer r.done()
 	return r.ReadCloser.Close()
 }
+
+// buffers spares the proxy an allocation of 32 KiB for each reply.
+type buffers struct{ pool sync.Pool }
+
+const bufferSize = 32 << 10
+
+func (b *buffers) Get() []byte {
+	if buffer, ok := b.pool.Get().(*[bufferSize]byte); ok {
+		return buffer[:]
+	}
+	return make([]byte, bufferSize)
+}
+
+func (b *buffers) Put(buffer []byte) { b.pool.Put((*[bufferSize]byte)(buffer)) }
 
 type roundTripper func(*http.Request) (*http.Response, error)
 
