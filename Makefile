@@ -12,11 +12,6 @@ FUZZTIME ?= 10s
 tool = @stamp='$(CACHE)/bin/.$(subst /,_,$(1))'; test -e "$$stamp" || \
 	{ GOBIN='$(CACHE)/bin' CGO_ENABLED=0 go install $(1) && touch "$$stamp"; }
 
-# $(call tagged,TAG) lists the packages that have tests behind a build tag.
-tagged = $(shell grep -rlE '^//go:build.*\b$(1)\b' --include='*_test.go' . | xargs -n1 dirname | sort -u)
-# $(call only,TAG) matches the tests in those files.
-only = '^($(shell grep -rlE '^//go:build.*\b$(1)\b' --include='*_test.go' . | xargs sed -nE 's/^func (Test[A-Za-z0-9_]*)\(.*/\1/p' | sort -u | paste -sd '|' -))$$'
-
 .PHONY: all hypha plugins test test-race test-full soak bench fuzz lint stability generate vulncheck dist wheel environments clean
 
 all: hypha plugins
@@ -39,11 +34,11 @@ environments:
 	host/dht/testdata/install-hivemind.sh
 
 test-full: environments
-	go test -tags full -timeout 30m -p 1 -run $(call only,full) $(call tagged,full)
+	.ci/tagged full -timeout 30m
 	.ci/python full
 
 soak: environments
-	go test -tags full,soak -timeout 90m -p 1 -run $(call only,soak) $(call tagged,soak)
+	.ci/tagged soak -timeout 90m
 
 bench: environments
 	go test -tags full -timeout 60m -p 1 -run '^$$' -bench '$(BENCH)' -benchtime 1x ./...

@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	pollEvery = 100 * time.Millisecond
+	pollEvery = 200 * time.Millisecond
 	// hostPatience is how long a follower waits for its scheduler to restart.
 	hostPatience = 2 * time.Minute
 )

@@ -204,7 +204,7 @@ type Report struct {
 
 // TrainerReport is a trainer's part of a Report. A trainer sends its first as
 // soon as its model is built, another at every change, and while it trains one
-// about every 50 ms, or after each batch if they take longer.
+// every 50 to 150 ms, or after each batch if they take longer.
 type TrainerReport struct {
 	Base  *Base `json:"base,omitempty"`
 	Stint int   `json:"stint"`

@@ -80,7 +80,7 @@ func leave() {
 // prefetch asks early for two cache lines. The hardware's own prefetcher falls
 // behind on this many streams.
 func prefetch(p Register) {
-	const ahead = 1024
+	const ahead = 384
 	PREFETCHT0(Mem{Base: p, Disp: ahead})
 	PREFETCHT0(Mem{Base: p, Disp: ahead + 64})
 }

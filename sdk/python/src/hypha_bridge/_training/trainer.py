@@ -20,7 +20,7 @@ from .model import Batch, Kind, Model
 from .replica import Replica
 from .rows import Batcher, Gone
 
-_REPORT_EVERY = 0.05
+_REPORT_EVERY = 0.125  # a report takes the interpreter from training; the scheduler overlooks 0.2 s of silence
 _MAX_MISMATCHES = 3  # of one update, after which reloading evidently does not help
 
 _log = logging.getLogger("hypha_bridge")
