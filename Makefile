@@ -34,7 +34,7 @@ environments:
 	host/dht/testdata/install-hivemind.sh
 
 test-full: environments
-	.ci/tagged full -timeout 30m
+	.ci/tagged full -timeout 60m
 	.ci/python full
 
 soak: environments
