@@ -198,6 +198,10 @@ func (s sleeper) model(ctx context.Context) diloco.Model {
 				return nil, ctx.Err()
 			}
 			weights[0]++
+			// Equal deltas share a digest and are fetched once, which would flatter the links.
+			for i := 2; i < len(weights); i += 256 {
+				weights[i] += float32(n.number)
+			}
 			n.locked(func() {
 				if n.first.IsZero() {
 					n.first = began

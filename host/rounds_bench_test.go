@@ -133,7 +133,7 @@ func (l linkTrial) plan(b *testing.B) float64 {
 }
 
 func BenchmarkSlowLink(b *testing.B) {
-	ours, blocking := linkTrial{1 << 20, 10 * nettest.Mbit, 40, streaming}, linkTrial{1 << 20, 10 * nettest.Mbit, 20, ""}
+	ours, blocking := linkTrial{1 << 20, 10 * nettest.Mbit, 40, streaming}, linkTrial{1 << 20, 10 * nettest.Mbit, 10, ""}
 	for b.Loop() {
 		measured, baseline := ours.measure(b), blocking.measure(b)
 		b.ReportMetric(measured, "utilisation")
