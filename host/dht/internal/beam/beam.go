@@ -20,9 +20,11 @@ type Call struct {
 }
 
 // Search keeps, for each target, a beam of the nearest nodes not known to have
-// failed. A target is finished when its whole beam has answered.
+// failed. A target is finished when its whole beam has answered, or when it has
+// used up its calls: peers could otherwise invent nearer nodes without end.
 type Search struct {
 	width    int
+	maxCalls int // for each target
 	queries  []query
 	nodes    []node
 	numbers  map[identity]Node
@@ -48,6 +50,7 @@ type query struct {
 	candidates []candidate // nearest first
 	known      []uint64    // a set of Nodes
 	calls      int         // in flight
+	spent      int         // calls ever made
 	done       bool
 }
 
@@ -67,7 +70,13 @@ const (
 
 // New starts a search whose beams hold width nodes. Seed it with Offer.
 func New(targets []routing.ID, width int) *Search {
-	s := &Search{width: width, queries: make([]query, len(targets)), numbers: make(map[identity]Node, width), open: len(targets)}
+	s := &Search{
+		width:    width,
+		maxCalls: 16 * max(width, 16), // enough where nine nodes in ten are dead
+		queries:  make([]query, len(targets)),
+		numbers:  make(map[identity]Node, width),
+		open:     len(targets),
+	}
 	for i, target := range targets {
 		s.queries[i] = query{target: target, candidates: make([]candidate, 0, width)}
 	}
@@ -141,6 +150,7 @@ func (s *Search) Next(limit int) (Call, bool) {
 		if c := s.unasked(q, call.Node); c != nil {
 			c.state = asked
 			q.calls++
+			q.spent++
 			call.Targets = append(call.Targets, target)
 		}
 	}
@@ -152,6 +162,9 @@ const anyNode Node = -1
 // unasked finds the wanted node in q's beam, if it has not been asked. Slow
 // nodes take no room in the beam, so the search goes on around them.
 func (s *Search) unasked(q *query, want Node) *candidate {
+	if q.spent == s.maxCalls {
+		return nil
+	}
 	room := s.width
 	for i := 0; i < len(q.candidates) && room > 0; i++ {
 		c := &q.candidates[i]
@@ -218,6 +231,9 @@ func (s *Search) Finished() (targets []int, more bool) {
 }
 
 func (s *Search) settled(q *query) bool {
+	if q.spent == s.maxCalls && q.calls == 0 {
+		return true
+	}
 	room := s.width
 	for _, c := range q.candidates {
 		if s.nodes[c.node].dropped {

@@ -1,6 +1,7 @@
 package beam_test
 
 import (
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -152,4 +153,20 @@ func TestAnyWorkersAndPackingAgreeWithBruteForceOnKademliaTables(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAPeerThatAlwaysNamesANearerNodeCannotProlongASearch(t *testing.T) {
+	distance := uint64(2000)
+	endless := func(to *routing.Contact, _ *routing.ID) ([]*routing.Contact, bool) {
+		if distance--; distance == 0 {
+			t.Fatal("the search goes on for as long as the peer likes")
+		}
+		nearer := &routing.Contact{Peer: to.Peer}
+		binary.BigEndian.PutUint64(nearer.ID[:], distance)
+		return []*routing.Contact{nearer}, true
+	}
+	nearest, calls := drive(rand.New(rand.NewPCG(1, 0)), endless, []*routing.Contact{newContact("liar")}, []routing.ID{{}}, 20, 4, 1)
+	if calls > 1000 || len(nearest[0]) != 20 {
+		t.Errorf("found %d nodes in %d calls", len(nearest[0]), calls)
+	}
 }
