@@ -83,6 +83,15 @@ func TestTheCacheIsBounded(t *testing.T) {
 	})
 }
 
+func TestAWritersQuotaDoesNotShrinkTheCache(t *testing.T) {
+	simulate(t, func(n *network) {
+		writer := n.join(n.start(), dht.ClientMode(), dht.WithLimits(dht.Limits{BytesPerWriter: 1000}))
+		_, entries := numbered(100)
+		n.ok(errors.Join(writer.StoreMany(n.Context(), entries)...))
+		equal(n, writer.Stats().CachedRecords, 100)
+	})
+}
+
 func TestConcurrentGetsShareOneSearch(t *testing.T) {
 	simulate(t, func(n *network) {
 		holder := n.start()

@@ -2,6 +2,7 @@ package dht
 
 import (
 	"bytes"
+	"math"
 	"sync"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -21,8 +22,9 @@ type records struct {
 
 func newRecords(l Limits, cacheBytes int) *records {
 	replica := storage.Limits{SubkeysPerKey: l.SubkeysPerKey, BytesPerKey: l.BytesPerKey, BytesPerWriter: l.BytesPerWriter, Bytes: l.Bytes}
+	// A quota would have the cache refuse this node's own records, where it should make room.
 	cache := replica
-	cache.Bytes, cache.Evict = cacheBytes, true
+	cache.Bytes, cache.BytesPerWriter, cache.Evict = cacheBytes, math.MaxInt, true
 	return &records{replica: storage.New(replica), cache: storage.New(cache)}
 }
 
