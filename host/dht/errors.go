@@ -15,6 +15,7 @@ import (
 
 // Test for these with [errors.Is]. An error's own text gives the details.
 var (
+	// ErrNotFound means that none of the nodes asked holds a live value.
 	ErrNotFound = errors.New("key not found")
 	// ErrStale means that a record which expires no sooner is already held.
 	ErrStale = errors.New("a later value is held")
@@ -25,14 +26,18 @@ var (
 	ErrInvalid = errors.New("invalid record")
 	// ErrRefused is any other refusal by a peer. hivemind's give no reason.
 	ErrRefused = errors.New("refused")
+	// ErrNoPeers means that the call needed another node, and none answered.
 	ErrNoPeers = errors.New("no peer answered")
 	// ErrBootstrapCheck means that a check of [StrictBootstrap] failed.
 	ErrBootstrapCheck = errors.New("bootstrap check failed")
-	ErrClosed         = carrier.ErrClosed
+	// ErrClosed is the outcome of a call that [DHT.Close] preceded or interrupted.
+	ErrClosed = carrier.ErrClosed
 )
 
 // errTied is the kind of ErrStale that a copy of the very same record can cause.
 var errTied = fmt.Errorf("%w", ErrStale)
+
+var errAlone = fmt.Errorf("%w, and this node is not a replica; connect it to one that does", ErrNoPeers)
 
 // limitPrefix marks a whole call as refused for a limit, since the envelope has
 // room only for text.

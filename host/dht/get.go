@@ -38,7 +38,8 @@ type Found struct {
 	Err    error
 }
 
-// Get returns what key holds, or [ErrNotFound].
+// Get returns what key holds, or [ErrNotFound]. A node that holds no records and
+// gets no answer cannot tell, and returns [ErrNoPeers].
 func (d *DHT) Get(ctx context.Context, key any, opts ...GetOption) (Result, error) {
 	found := d.GetMany(ctx, []any{key}, opts...)[0]
 	return found.Result, found.Err
@@ -183,7 +184,14 @@ func (r *reading) readRemotely(ctx context.Context, quests []*quest) {
 		}
 		return satisfied
 	}
-	l.finish = func(target int, _ []*routing.Contact) { r.conclude(quests[target], nil) }
+	l.finish = func(target int, answered []*routing.Contact) {
+		q := quests[target]
+		if len(answered) == 0 && !r.serving() && q.union.Expires() == 0 {
+			r.conclude(q, errAlone)
+		} else {
+			r.conclude(q, nil)
+		}
+	}
 	err := r.search(ctx, l)
 	for _, q := range quests {
 		if !q.done {

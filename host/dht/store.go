@@ -2,7 +2,6 @@ package dht
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -257,8 +256,10 @@ func (p *placement) settle(c *candidate) {
 	switch {
 	case superseded(t.refusal), !t.accepted && t.refusal != nil:
 		err = t.refusal
+	case !t.accepted && t.silence != nil:
+		err = fmt.Errorf("%w: %w", ErrNoPeers, t.silence)
 	case !t.accepted:
-		err = fmt.Errorf("%w: %w", ErrNoPeers, cmp.Or(t.silence, errors.New("this node knows none, and holds no replica itself")))
+		err = errAlone
 	}
 	if p.caching.OnStore {
 		// One subkey is not the whole dictionary, and a refusal casts doubt on the cache.

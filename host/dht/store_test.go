@@ -232,3 +232,16 @@ func TestStructsRoundTrip(t *testing.T) {
 		equal(n, result.Value.(map[string]any)["rows"], int64(60000))
 	})
 }
+
+func TestAClientThatNobodyAnswersDoesNotCallAKeyMissing(t *testing.T) {
+	simulate(t, func(n *network) {
+		holder := n.start()
+		n.ok(n.put(holder, "key", "v", time.Hour))
+		client := n.join(holder, dht.ClientMode())
+		n.misses(client, "other")
+		holder.hang()
+		_, err := client.Get(n.Context(), "key")
+		n.refused(err, dht.ErrNoPeers, "is not a replica")
+		n.misses(n.start(), "key") // a node that is the whole network does know
+	})
+}
