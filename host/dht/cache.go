@@ -51,7 +51,7 @@ func (r *reading) cacheLocally(q *quest, winners []*candidate) {
 
 // noteLacking keeps the limit nodes nearest to the key.
 func (q *quest) noteLacking(c *routing.Contact, limit int) {
-	i, _ := slices.BinarySearchFunc(q.lacking, c, func(a, b *routing.Contact) int { return q.id.Compare(&a.ID, &b.ID) })
+	i, _ := slices.BinarySearchFunc(q.lacking, c, func(a, b *routing.Contact) int { return routing.Compare(&q.id, &a.ID, &b.ID) })
 	if i < limit {
 		q.lacking = slices.Insert(q.lacking[:min(len(q.lacking), limit-1)], i, c)
 	}

@@ -71,6 +71,7 @@ func New(h host.Host, opts ...Option) (*DHT, error) {
 	for _, opt := range opts {
 		opt(&cfg)
 	}
+	cfg.complete()
 	if err := cfg.validate(); err != nil {
 		return nil, err
 	}

@@ -124,7 +124,7 @@ func TestAHostWithAWrongClockWorksAndIsToldOnce(t *testing.T) {
 
 func TestLookupsDoNotWaitOutEachDeadPeer(t *testing.T) {
 	simulate(t, func(n *network) {
-		nodes := byDistance(n.cluster(16, dht.WithSearch(8, 1, 64)), "key")
+		nodes := byDistance(n.cluster(16, dht.WithSearch(dht.Search{Beam: 8, Workers: 1})), "key")
 		for _, dead := range nodes[:13] {
 			dead.hang()
 		}

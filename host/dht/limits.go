@@ -14,8 +14,8 @@ import (
 // Limits bound what a node accepts, from its own user as from peers. Sizes are
 // of the MessagePack encoding. Past a limit, the error is an [ErrLimit].
 type Limits struct {
-	ValueBytes     int           // default 64 KiB; at most BytesPerKey
-	KeyBytes       int           // of a key, and of a subkey; default 2 KiB
+	ValueBytes     int           // default 64 KiB; at most 2 MiB
+	KeyBytes       int           // of a key, and of a subkey; default 2 KiB; at most 64 KiB
 	KeysPerCall    int           // default 1,024; at most 4,096
 	SubkeysPerKey  int           // default 4,096
 	BytesPerKey    int           // over its subkeys; default and at most 2 MiB

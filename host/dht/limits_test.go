@@ -90,7 +90,8 @@ func TestDeepNestingIsRefused(t *testing.T) {
 func TestBadOptionsAreNamed(t *testing.T) {
 	h := loopbackHost(t)
 	for words, opt := range map[string]dht.Option{
-		"WithBuckets": dht.WithBuckets(0, 5), "WithReplicas": dht.WithReplicas(0), "WithSearch": dht.WithSearch(1, 0, 1),
+		"WithBuckets": dht.WithBuckets(0, 5), "WithReplicas": dht.WithReplicas(0), "Search": dht.WithSearch(dht.Search{Workers: -1}),
+		"validator":   dht.WithValidators(dht.ValidatorFunc(nil), nil),
 		"WithTimeout": dht.WithTimeout(0), "negative": dht.WithLimits(dht.Limits{Bytes: -1}), "2 MiB": dht.WithLimits(dht.Limits{ValueBytes: 3 << 20}),
 	} {
 		if _, err := dht.New(h, opt); err == nil || !strings.Contains(err.Error(), words) {

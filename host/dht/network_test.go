@@ -24,6 +24,7 @@ import (
 	"github.com/marcopolo/simnet"
 
 	"github.com/hypha-host/hypha/host/dht"
+	"github.com/hypha-host/hypha/host/dht/internal/routing"
 )
 
 // latency is one way, between any two simulated hosts.
@@ -168,7 +169,7 @@ func (n node) stop() { check(errors.Join(n.Close(), n.host.Close())) }
 // byDistance sorts nodes, nearest to key first.
 func byDistance(nodes []node, key any) []node {
 	id := must(dht.KeyID(key))
-	return slices.SortedFunc(slices.Values(nodes), func(a, b node) int { return id.Compare(new(a.ID()), new(b.ID())) })
+	return slices.SortedFunc(slices.Values(nodes), func(a, b node) int { return routing.Compare(&id, new(a.ID()), new(b.ID())) })
 }
 
 // near gives a node the rank-th id from key's.

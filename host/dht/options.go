@@ -1,11 +1,13 @@
 package dht
 
 import (
+	"cmp"
 	"context"
 	"crypto/rsa"
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
@@ -44,20 +46,26 @@ type config struct {
 func defaults(h host.Host) config {
 	return config{
 		log: slog.New(slog.DiscardHandler), clock: time.Now, id: routing.Hash([]byte(h.ID())),
-		bucketSize: 20, depthModulo: 5, replicas: 5, workers: 4, keysPerCall: 64, parallelCalls: 256,
+		bucketSize: 20, depthModulo: 5, replicas: 5, parallelCalls: 256,
 		timeout: 3 * time.Second, bootstrapWait: time.Second, refresh: 10 * time.Minute,
 		banTime: 5 * time.Second, banBackoff: 2,
 		caching: DefaultCaching(), limits: Limits{}.withDefaults(),
 	}
 }
 
-func (c *config) validate() error {
+// complete fills in the defaults that depend on other settings, or that an
+// option may have left at zero.
+func (c *config) complete() {
 	// A store only has to locate its replicas. A get must also reach those
 	// that newer nodes have since pushed down the ranking.
 	if c.storeBeam = c.beamSize; c.beamSize == 0 {
 		c.beamSize, c.storeBeam = c.bucketSize, min(c.bucketSize, 2*c.replicas)
 	}
-	c.keysPerCall = min(c.keysPerCall, c.limits.KeysPerCall)
+	c.workers = cmp.Or(c.workers, 4)
+	c.keysPerCall = min(cmp.Or(c.keysPerCall, 64), c.limits.KeysPerCall)
+}
+
+func (c *config) validate() error {
 	var errs []error
 	need := func(ok bool, rule string) {
 		if !ok {
@@ -65,9 +73,10 @@ func (c *config) validate() error {
 		}
 	}
 	need(c.log != nil && c.clock != nil, "the logger and the clock must not be nil")
+	need(!slices.Contains(c.validators, nil), "a validator must not be nil")
 	need(c.bucketSize > 0 && c.depthModulo > 0, "WithBuckets takes a size and a depth modulo of at least 1")
 	need(c.replicas > 0, "WithReplicas takes at least 1")
-	need(c.beamSize > 0 && c.workers > 0 && c.keysPerCall > 0, "WithSearch takes a beam, workers and keys a call of at least 1")
+	need(c.beamSize > 0 && c.workers > 0 && c.keysPerCall > 0, "the fields of Search must not be negative")
 	need(c.parallelCalls > 0, "WithParallelCalls takes at least 1")
 	need(c.timeout > 0, "WithTimeout takes a positive duration")
 	need(c.banTime >= 0 && c.banBackoff >= 1, "WithBlacklist takes a time of at least 0 and a backoff of at least 1")
@@ -121,12 +130,20 @@ func WithBuckets(size, depthModulo int) Option {
 // WithReplicas sets how many nodes hold each record. The default is 5.
 func WithReplicas(n int) Option { return func(c *config) { c.replicas = n } }
 
-// WithSearch sets how many of a key's nearest nodes a search must hear from
-// (by default, or if 0, the bucket size, and for a store twice the replicas), how
-// many calls it has in flight (default 4), and how many keys it packs into one
-// (default 64).
-func WithSearch(beam, workers, keysPerCall int) Option {
-	return func(c *config) { c.beamSize, c.workers, c.keysPerCall = beam, workers, keysPerCall }
+// Search tunes how a node looks for the nodes nearest to a key.
+type Search struct {
+	// Beam is how many of the nearest it must hear from. The default is the
+	// bucket size, and for a store twice the replicas.
+	Beam int
+	// Workers is how many calls it has in flight. The default is 4.
+	Workers int
+	// KeysPerCall is how many keys it packs into one. The default is 64.
+	KeysPerCall int
+}
+
+// WithSearch tunes searches. A zero field keeps its default.
+func WithSearch(s Search) Option {
+	return func(c *config) { c.beamSize, c.workers, c.keysPerCall = s.Beam, s.Workers, s.KeysPerCall }
 }
 
 // WithParallelCalls caps the node's calls in flight. The default is 256.

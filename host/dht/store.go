@@ -154,7 +154,7 @@ func (p *placement) assign(c *candidate, nearest []*routing.Contact) {
 	p.open++
 	t.spare = nearest
 	remote := p.replicas
-	if p.serving() && !p.excludeSelf && (len(nearest) < remote || c.id.Compare(&p.id, &nearest[remote-1].ID) < 0) {
+	if p.serving() && !p.excludeSelf && (len(nearest) < remote || routing.Compare(&c.id, &p.id, &nearest[remote-1].ID) < 0) {
 		t.local = true
 		remote--
 	}

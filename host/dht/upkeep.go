@@ -57,7 +57,7 @@ func (d *DHT) handOver() {
 
 // displaces reports whether this node takes c's place among a key's holders.
 func (d *DHT) displaces(id *ID, c *routing.Contact, holders []*routing.Contact) bool {
-	return len(holders) == d.replicas && c == holders[d.replicas-1] && id.Compare(&d.id, &c.ID) < 0
+	return len(holders) == d.replicas && c == holders[d.replicas-1] && routing.Compare(id, &d.id, &c.ID) < 0
 }
 
 func (d *DHT) handOverKeys(to *routing.Contact, keys []ID) {

@@ -19,14 +19,15 @@ type Map = pack.Map
 // Pair is an entry of a [Map], with the fields Key and Value.
 type Pair = pack.Pair
 
-// Extension is a MessagePack extension, with the fields Type and Data.
+// Extension is a MessagePack extension, with the fields Type, an int8, and Data.
 type Extension = pack.Extension
 
-// ID is the 20 bytes that place a key or a node. Given as a key, it stands for
-// the key that hashes to it.
+// ID is the [20]byte that places a key or a node. Its String method gives it in
+// hexadecimal. Given as a key, it stands for the key that hashes to it.
 type ID = routing.ID
 
-// KeyID returns the id of a key.
+// KeyID returns the id of a key: the SHA-1 of its MessagePack, or if the key is
+// a []byte, of those bytes.
 func KeyID(k any) (ID, error) {
 	parsed, err := parseKey(k)
 	return parsed.id, err

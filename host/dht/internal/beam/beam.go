@@ -109,12 +109,12 @@ func (s *Search) Offer(target int, n Node) {
 	}
 	q.known[word] |= bit
 	id := &s.nodes[n].contact.ID
-	c := candidate{distance: q.target.Distance(id), node: n}
+	c := candidate{distance: routing.Distance(&q.target, id), node: n}
 	i := len(q.candidates)
 	for ; i > 0; i-- {
 		before := q.candidates[i-1]
 		if before.distance < c.distance ||
-			before.distance == c.distance && q.target.Compare(&s.nodes[before.node].contact.ID, id) <= 0 {
+			before.distance == c.distance && routing.Compare(&q.target, &s.nodes[before.node].contact.ID, id) <= 0 {
 			break
 		}
 	}

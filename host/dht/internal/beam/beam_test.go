@@ -76,7 +76,7 @@ func drive(rng *rand.Rand, w world, start []*routing.Contact, targets []routing.
 }
 
 func closest(contacts []*routing.Contact, target *routing.ID, k int) []*routing.Contact {
-	sorted := slices.SortedFunc(slices.Values(contacts), func(a, b *routing.Contact) int { return target.Compare(&a.ID, &b.ID) })
+	sorted := slices.SortedFunc(slices.Values(contacts), func(a, b *routing.Contact) int { return routing.Compare(target, &a.ID, &b.ID) })
 	sorted = slices.Compact(sorted)
 	return sorted[:min(k, len(sorted))]
 }

@@ -10,7 +10,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
-// ID is a point in the space that nodes and keys share.
+// ID is a point in the space that nodes and keys share. Package dht exports it,
+// so an exported method here is part of that API.
 type ID [sha1.Size]byte
 
 // Hash returns the id of an encoded key.
@@ -27,21 +28,21 @@ func ParseID(b []byte) (ID, bool) {
 // String returns the id in hexadecimal.
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
-// Compare orders a and b by their XOR distance from id.
-func (id *ID) Compare(a, b *ID) int {
-	for i := range id {
+// Compare orders a and b by their XOR distance from target.
+func Compare(target, a, b *ID) int {
+	for i := range target {
 		if a[i] != b[i] {
-			return int(a[i]^id[i]) - int(b[i]^id[i])
+			return int(a[i]^target[i]) - int(b[i]^target[i])
 		}
 	}
 	return 0
 }
 
-// Distance returns the leading 64 bits of the distance to other, which nearly
-// always settle an ordering.
-func (id *ID) Distance(other *ID) uint64 {
-	return binary.BigEndian.Uint64(id[:]) ^ binary.BigEndian.Uint64(other[:])
-}
+// Prefix returns the leading 64 bits of id, which nearly always tell it from others.
+func Prefix(id *ID) uint64 { return binary.BigEndian.Uint64(id[:]) }
+
+// Distance returns the leading 64 bits of the distance between a and b.
+func Distance(a, b *ID) uint64 { return Prefix(a) ^ Prefix(b) }
 
 func (id *ID) bit(i int) byte { return id[i/8] >> (7 - i%8) & 1 }
 

@@ -147,7 +147,7 @@ func (t *Table) Regions() (targets []ID) {
 	if len(neighbours) < t.size {
 		return nil
 	}
-	for i := range bits.LeadingZeros64(t.self.Distance(&neighbours[t.size-1].ID)) + 1 {
+	for i := range bits.LeadingZeros64(Distance(&t.self, &neighbours[t.size-1].ID)) + 1 {
 		id := t.self
 		id.setBit(i, 1-id.bit(i))
 		targets = append(targets, id)
@@ -166,7 +166,7 @@ func (t *Table) EstimateSize() int {
 	for i, c := range t.Nearest(nil, &t.self, t.size, "") {
 		rank := float64(i + 1)
 		squares += rank * rank
-		products += rank * math.Ldexp(float64(t.self.Distance(&c.ID)), -64)
+		products += rank * math.Ldexp(float64(Distance(&t.self, &c.ID)), -64)
 	}
 	return max(len(t.peers), int(min(squares/products, math.MaxInt32)))
 }
@@ -253,7 +253,7 @@ func (b *bucket) nearest(dst []*Contact, target *ID, limit int, exclude *Contact
 		}
 		i := len(dst)
 		dst = append(dst, c)
-		for ; i > start && target.Compare(&c.ID, &dst[i-1].ID) < 0; i-- {
+		for ; i > start && Compare(target, &c.ID, &dst[i-1].ID) < 0; i-- {
 			dst[i] = dst[i-1]
 		}
 		dst[i] = c
