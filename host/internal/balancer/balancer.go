@@ -3,6 +3,7 @@ package balancer
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,6 +16,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 const (
@@ -34,7 +37,7 @@ type Balancer struct {
 
 	mu       sync.Mutex
 	backends []*Backend
-	changed  chan struct{} // closed and replaced when a backend comes, or goes idle
+	changed  wait.Cond // a backend has come, or has finished a request
 }
 
 // A Backend is one replica.
@@ -53,7 +56,7 @@ type Backend struct {
 
 // New returns a balancer with no replica yet.
 func New() *Balancer {
-	b := &Balancer{changed: make(chan struct{})}
+	b := new(Balancer)
 	b.proxy = httputil.ReverseProxy{
 		Rewrite: func(r *httputil.ProxyRequest) {
 			r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.RawQuery = "http", "replica", r.In.URL.RawQuery
@@ -114,24 +117,16 @@ func (b *Balancer) change(f func()) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	f()
-	close(b.changed)
-	b.changed = make(chan struct{})
+	b.changed.Broadcast()
 }
 
 // Retire sends the replica no more requests, and waits for those that it has.
 func (r *Backend) Retire(ctx context.Context) {
-	for b := r.balancer; ctx.Err() == nil; {
-		b.mu.Lock()
-		r.retired = true
-		busy, changed := r.busy, b.changed
-		b.mu.Unlock()
-		if busy == 0 {
-			return
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-		}
+	b := r.balancer
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for r.retired = true; r.busy > 0 && ctx.Err() == nil; {
+		b.changed.Wait(ctx, &b.mu)
 	}
 }
 
@@ -157,8 +152,9 @@ var errNoReplica = fmt.Errorf("no replica was ready within %v; see `hypha job sh
 
 // pick returns the least busy replica, and of equals the one that has rested longest.
 func (b *Balancer) pick(ctx context.Context, deadline time.Time) (*Backend, error) {
-	for now := time.Now(); now.Before(deadline); now = time.Now() {
-		b.mu.Lock()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for now := time.Now(); now.Before(deadline) && ctx.Err() == nil; now = time.Now() {
 		var best *Backend
 		for _, r := range b.backends {
 			if !r.retired && now.Sub(r.failedAt) > penalty &&
@@ -169,20 +165,13 @@ func (b *Balancer) pick(ctx context.Context, deadline time.Time) (*Backend, erro
 		if best != nil {
 			best.busy++
 			best.lastUsed = now
-		}
-		changed := b.changed
-		b.mu.Unlock()
-		if best != nil {
 			return best, nil
 		}
-		select {
-		case <-changed:
-		case <-time.After(penalty / 4):
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
+		brief, cancel := context.WithTimeout(ctx, penalty/4) // nothing announces the end of a penalty
+		b.changed.Wait(brief, &b.mu)
+		cancel()
 	}
-	return nil, errNoReplica
+	return nil, cmp.Or(ctx.Err(), errNoReplica)
 }
 
 func (b *Balancer) roundTrip(req *http.Request) (*http.Response, error) {
