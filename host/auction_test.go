@@ -67,7 +67,7 @@ func TestAWaitingJobSaysWhichConstraintExcludedHowMany(t *testing.T) {
 		require.Equal(t, `it needs 4 workers, and 1 of 5 made an acceptable offer
   3 lack the executor "sleeper"
   1 asks 4.00, above max_price 2.00
-Add workers, or lower workers.min in the job file.`, j.waits())
+Add workers, or lower workers.min in test.toml.`, j.waits())
 		require.Zero(t, fit.tasks(), "it takes its minimum or nothing")
 
 		c.workers(3)

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -45,15 +46,15 @@ type Choice func(sdk.Need, []sdk.Offer) ([]string, error)
 
 // A Book is a scheduler's side of one auction.
 type Book struct {
-	job     string
-	needs   []Need
-	workers []string // in order of arrival
-	replies map[string]Reply
+	job, file string
+	needs     []Need
+	workers   []string // in order of arrival
+	replies   map[string]Reply
 }
 
-// NewBook opens the auction of the job with that name.
-func NewBook(job string, needs []Need) *Book {
-	return &Book{job: job, needs: needs, replies: map[string]Reply{}}
+// NewBook opens the auction of the job with that name, from that job file.
+func NewBook(job, file string, needs []Need) *Book {
+	return &Book{job: job, file: file, needs: needs, replies: map[string]Reply{}}
 }
 
 // Add records a worker's reply. Only its first counts.
@@ -144,7 +145,7 @@ func (b *Book) fill(needs []Need, sparing bool, choose Choice) (wins []Win, why 
 			wins, err = b.take(rest, wins, leasesOf(wins), choose)
 		}
 		if err != nil {
-			return nil, "its strategy failed: " + printable(err.Error())
+			return nil, "its strategy failed: " + printable.Brief(err.Error())
 		}
 		if got := len(wins) - before; got < need.Min {
 			return nil, b.explain(need, got, taken)
@@ -241,7 +242,7 @@ func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer,
 	}
 	for _, r := range reply.Refusals {
 		if r.Role == need.Role && r.Reason != "" {
-			return Offer{}, printable(r.Reason)
+			return Offer{}, printable.Brief(r.Reason)
 		}
 	}
 	return Offer{}, "made no offer"

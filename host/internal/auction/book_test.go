@@ -34,7 +34,7 @@ func refusal(reason string) Reply { return Reply{Refusals: []Refusal{{sdk.RoleTr
 
 // book has the replies of workers "0" and on.
 func book(needs []Need, replies ...Reply) *Book {
-	b := NewBook("fashion", needs)
+	b := NewBook("fashion", "fashion.toml", needs)
 	for i, r := range replies {
 		b.Add(fmt.Sprint(i), r)
 	}
@@ -90,7 +90,7 @@ func TestAWaitingJobSaysWhichConstraintExcludedHowMany(t *testing.T) {
 	const want = `it needs 4 workers, and 1 of 5 made an acceptable offer
   3 lack the executor "pytorch"
   1 asks 4.00, above max_price 2.00
-Add workers, or lower workers.min in the job file.`
+Add workers, or lower workers.min in fashion.toml.`
 	if got := book([]Need{n}, offer(4, trainer), lacks, lacks, offer(2, trainer), lacks).Settle(cheap).Why; got != want {
 		t.Errorf("it says:\n%s", got)
 	}

@@ -6,7 +6,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -15,11 +14,11 @@ const maxReasons = 8
 
 // explain says which constraint excluded how many workers.
 func (b *Book) explain(need Need, chosen int, taken map[heldLease]bool) string {
-	noun, advice := "worker", "Add workers, or lower workers.min in the job file."
+	noun, advice := "worker", "Add workers, or lower workers.min"
 	if need.Role == sdk.RoleAggregator {
-		noun, advice = "aggregator", "Add workers, or lower train.aggregator_memory or train.aggregators in the job file."
+		noun, advice = "aggregator", "Add workers, or lower train.aggregator_memory or train.aggregators"
 	} else if need.Min+need.Have == 1 {
-		advice = "Add a worker that fits, or change [workers] in the job file."
+		advice = "Add a worker that fits, or change [workers]"
 	}
 	if need.Min != 1 {
 		noun += "s"
@@ -50,17 +49,7 @@ func (b *Book) explain(need Need, chosen int, taken map[heldLease]bool) string {
 	if len(reasons) > maxReasons {
 		fmt.Fprintf(&text, "  and others, for %d more reasons\n", len(reasons)-maxReasons)
 	}
-	return text.String() + advice
-}
-
-// printable makes one short line of what a peer or a plugin said.
-func printable(text string) string {
-	return strings.Map(func(r rune) rune {
-		if !unicode.IsPrint(r) {
-			return ' '
-		}
-		return r
-	}, fmt.Sprintf("%.300s", text))
+	return fmt.Sprintf("%s%s in %s.", &text, advice, b.file)
 }
 
 var plurals = map[string]string{

@@ -63,12 +63,12 @@ type Bridge struct {
 	Config
 	mux       *http.ServeMux
 	published *published
-	inbox     *inbox
+	inbox     inbox
 }
 
 // New returns the bridge of one task.
 func New(c Config) *Bridge {
-	b := &Bridge{Config: c, mux: http.NewServeMux(), published: newPublished(c.Private, c.Disk), inbox: newInbox()}
+	b := &Bridge{Config: c, mux: http.NewServeMux(), published: newPublished(c.Private, c.Disk)}
 	for pattern, handler := range b.routes() {
 		b.mux.Handle(pattern, handler)
 	}

@@ -225,10 +225,10 @@ func TestHostsMatchWholeNames(t *testing.T) {
 	}
 }
 
-func TestWholeNumbersStayIntegersInTheDHT(t *testing.T) {
+func TestNumbersReachTheDHTAsTheyWereWritten(t *testing.T) {
 	p := newPost(t, map[string]*post{}, "a")
 	require.NoError(t, p.client.Put(t.Context(), "k", "", []any{1 << 60, 0.5}, time.Minute))
-	require.Equal(t, []any{int64(1 << 60), 0.5}, p.values["k"])
+	require.Equal(t, []any{json.Number("1152921504606846976"), json.Number("0.5")}, p.values["k"])
 	_, err := p.client.Get(t.Context(), "missing")
 	requireRefusal(t, "not_found", err)
 }

@@ -15,6 +15,7 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/hypha-host/hypha/host/internal/wait"
 	api "github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -115,10 +116,8 @@ type inbox struct {
 	letters []letter
 	count   int // letters, and those on their way
 	bytes   int64
-	arrived chan struct{} // closed and replaced at each arrival
+	arrived wait.Cond
 }
-
-func newInbox() *inbox { return &inbox{arrived: make(chan struct{})} }
 
 func (in *inbox) reserve(count int, size, limit int64) bool {
 	in.mu.Lock()
@@ -134,25 +133,18 @@ func (in *inbox) put(l letter) {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	in.letters = append(in.letters, l)
-	close(in.arrived)
-	in.arrived = make(chan struct{})
+	in.arrived.Broadcast()
 }
 
 func (in *inbox) take(ctx context.Context, from []string) (letter, bool) {
-	for ctx.Err() == nil {
-		in.mu.Lock()
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	for ; ctx.Err() == nil; in.arrived.Wait(ctx, &in.mu) {
 		i := slices.IndexFunc(in.letters, func(l letter) bool { return len(from) == 0 || slices.Contains(from, l.from) })
 		if i >= 0 {
 			l := in.letters[i]
 			in.letters = slices.Delete(in.letters, i, i+1)
-			in.mu.Unlock()
 			return l, true
-		}
-		arrived := in.arrived
-		in.mu.Unlock()
-		select {
-		case <-arrived:
-		case <-ctx.Done():
 		}
 	}
 	return letter{}, false

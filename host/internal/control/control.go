@@ -3,11 +3,13 @@
 // It is level-triggered. A Renewal says all that the scheduler wants on a
 // lease, and its answer, a Status, all that is there. Order and Report carry
 // the same news sooner, and may be lost: the next renewal repairs that.
+//
+// Hosts of different releases talk to each other, so whatever a caller acts on
+// is a field of the answer. An error's text is only for people.
 package control
 
 import (
 	"encoding/json"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -35,7 +37,7 @@ var (
 	Report  = rpc.Method[Status, None]{Name: "task.report", From: network.Worker}
 	Log     = rpc.Method[Logged, None]{Name: "task.log", From: network.Worker}
 	Peers   = rpc.Method[Ref, []bridge.Peer]{Name: "job.peers", From: network.Worker}
-	Deliver = rpc.Method[Delivery, None]{Name: "task.deliver", From: network.Worker}
+	Deliver = rpc.Method[Delivery, Receipt]{Name: "task.deliver", From: network.Worker}
 )
 
 // Decline tells a scheduler that a host's validators stopped its request. Any
@@ -76,6 +78,12 @@ type Task struct {
 	Input         *File  `json:"input,omitempty"`
 	ReadyPath     string `json:"ready_path,omitempty"`
 }
+
+// The limits of Status.Outputs, which keep it within the size of a call.
+const (
+	MaxOutputs    = 4096
+	MaxOutputPath = 512
+)
 
 // A File is a blob with a place in a folder.
 type File struct {
@@ -125,6 +133,9 @@ type Status struct {
 
 	Draining bool `json:"draining,omitempty"` // the worker wants to leave
 	Gone     bool `json:"gone,omitempty"`     // it has ended the lease
+	// Unknown says that the worker holds no such lease: it has expired, or the
+	// worker has restarted.
+	Unknown bool `json:"unknown,omitempty"`
 }
 
 // Logged is a run of a task's output. Offset counts the lines before it, so
@@ -150,10 +161,10 @@ type Delivery struct {
 	File File   `json:"file"`
 }
 
-// Pause is how long to hold back the next order or report after one of that
-// size. They only ever replace each other, so this bounds what a job with a
-// thousand trainers spends on them without delaying a small job.
-func Pause(size int) time.Duration { return time.Duration(max(size-4096, 0)) * time.Microsecond / 2 }
+// A Receipt answers a Delivery.
+type Receipt struct {
+	NoTask bool `json:"no_task,omitempty"` // the worker runs none of that job, or none yet
+}
 
 // PeerIDs decodes the peers of a blob, and skips any that is malformed.
 func PeerIDs(peers []string) (ids []peer.ID) {

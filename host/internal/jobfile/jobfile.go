@@ -33,8 +33,9 @@ type Job struct {
 	Serve    Serve    `toml:"serve" json:"serve"`
 	Metrics  Metrics  `toml:"metrics" json:"metrics"`
 
-	// Dir is the folder that paths are relative to.
-	Dir string `toml:"-" json:"dir"`
+	// Dir holds File, and is the folder that paths are relative to.
+	Dir  string `toml:"-" json:"dir"`
+	File string `toml:"-" json:"file"`
 }
 
 // Workers says what to lease.
@@ -141,7 +142,8 @@ func (j Job) complete(path string, set map[string]any, local int) (Job, error) {
 	if j.Dir, err = filepath.Abs(filepath.Dir(path)); err != nil {
 		return Job{}, err
 	}
-	j.Name = cmp.Or(j.Name, strings.TrimSuffix(filepath.Base(path), filepath.Ext(path)))
+	j.File = filepath.Base(path)
+	j.Name = cmp.Or(j.Name, strings.TrimSuffix(j.File, filepath.Ext(path)))
 
 	w, t := &j.Workers, &j.Train
 	if unset("workers", "count") {

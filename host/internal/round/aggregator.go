@@ -12,6 +12,9 @@ type aggregator struct {
 	stripe  int
 	updates map[int]bridge.Blob // of the turns that it has applied, until all have
 	saved   *bridge.Stripe      // at the version being saved
+
+	slowest time.Duration // the longest that it has kept the run waiting
+	proven  bool          // it has done every kind of its work, so slowest tells what to expect
 }
 
 func (r *Run) aggregator(id string) *aggregator {
@@ -28,6 +31,7 @@ func (r *Run) aggregatorsReady() bool {
 }
 
 func (r *Run) aggregatorReported(a *aggregator, report bridge.Report, now time.Time) {
+	awaitedSince := a.movedAt
 	if v := min(report.Version, r.closed); v > a.version && r.checkpoint != nil {
 		a.version, a.movedAt = v, now
 	}
@@ -44,8 +48,9 @@ func (r *Run) aggregatorReported(a *aggregator, report bridge.Report, now time.T
 	}
 	if s := report.Aggregator.Saved; s != nil && r.saving != nil && s.Version == r.saving.Version && a.saved == nil {
 		a.saved = &bridge.Stripe{Weights: heldBy(s.Stripe.Weights, a.worker), State: heldBy(s.Stripe.State, a.worker)}
-		a.movedAt = now
+		a.movedAt, a.proven = now, true
 	}
+	a.slowest = max(a.slowest, a.movedAt.Sub(awaitedSince))
 }
 
 // publish hands the next update to the trainers, once every stripe of it exists.
@@ -82,19 +87,6 @@ func (r *Run) publish(now time.Time) bool {
 	}
 	r.reorderAll()
 	return true
-}
-
-// awaits reports whether the run is waiting for an aggregator.
-func (r *Run) awaits(a *aggregator) bool {
-	if r.checkpoint == nil {
-		return false
-	}
-	if _, stepped := a.updates[r.version]; a.version < r.closed || len(r.stepped) > 0 && !stepped || r.saving != nil && a.saved == nil {
-		return true
-	}
-	return len(r.turns) > 0 && slices.ContainsFunc(r.turns[0].parts, func(p *part) bool {
-		return p.delta != "" && p.norms[a.stripe] < 0
-	})
 }
 
 // settled reports whether no turn is under way.

@@ -185,7 +185,7 @@ func TestACheckpointOfFormat1AlwaysResumes(t *testing.T) {
 	}
 
 	g := newRig(t, cfg, c, "c")
-	if p := g.Progress(); p.Used != 720 || p.Rounds != 6 || p.Generation != 3 || len(p.History) != 2 || p.Samples["a"] != 360 {
+	if p := g.Progress(); p.Used != 720 || p.Rounds != 6 || p.Generation != 3 || p.Metrics["loss"] != 1 || p.Samples["a"] != 360 {
 		t.Fatalf("it resumes at %+v", p)
 	}
 	g.join("d")

@@ -14,9 +14,6 @@ import (
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-// pause is control.Pause, which cannot be had without linking libp2p.
-func pause(size int) time.Duration { return time.Duration(max(size-4096, 0)) * time.Microsecond / 2 }
-
 // A fleet plays rounds of about two seconds, on a clock of its own, and times
 // all that a scheduler would do in them: reading reports, ticking, planning with
 // the stock strategy, and writing orders and a checkpoint each round.
@@ -84,7 +81,7 @@ func (s *seat) speak(now time.Time) {
 	} else {
 		s.report, _ = json.Marshal(s.aggregate(*s.order))
 	}
-	s.reportAt = now.Add(max(50*time.Millisecond, pause(len(s.report))))
+	s.reportAt = now.Add(max(50*time.Millisecond, Pause(len(s.report))))
 }
 
 func (f *fleet) schedule(tick bool) {
@@ -106,7 +103,7 @@ func (f *fleet) schedule(tick bool) {
 			s.order, s.stale = new(f.Order(s.id)), false
 			text, err := json.Marshal(s.order)
 			f.must(err)
-			s.orderAt = f.now.Add(pause(len(text)))
+			s.orderAt = f.now.Add(Pause(len(text)))
 		}
 	}
 }

@@ -1,6 +1,10 @@
 package round
 
-import "github.com/hypha-host/hypha/sdk/bridge"
+import (
+	"time"
+
+	"github.com/hypha-host/hypha/sdk/bridge"
+)
 
 // Order returns what a member should be doing now.
 func (r *Run) Order(id string) bridge.Order {
@@ -97,3 +101,8 @@ func (r *Run) reorderAll() {
 		r.reorder(&t.member)
 	}
 }
+
+// Pause is how long to hold back the next order or report after one of that
+// size. They only ever replace each other, so this bounds what a job with a
+// thousand trainers spends on them without delaying a small job.
+func Pause(size int) time.Duration { return time.Duration(max(size-4096, 0)) * time.Microsecond / 2 }

@@ -4,33 +4,31 @@ import (
 	"maps"
 	"slices"
 	"time"
-
-	"github.com/hypha-host/hypha/host/internal/ledger"
 )
 
-const (
-	maxMetrics    = 64
-	maxMetricName = 128
-	maxSpans      = 2048
-)
+const maxSpans = 2048
 
 // A Tally is what a run has achieved. It is part of the checkpoint, so work
 // that is lost is not counted either.
 type Tally struct {
-	Rounds      int              `json:"rounds"`
-	Samples     map[string]int64 `json:"samples"` // by worker
-	UpdateBytes int64            `json:"update_bytes"`
-	Busy        float64          `json:"busy"`    // seconds that trainers computed
-	Present     float64          `json:"present"` // seconds that they could have
-	History     []Point          `json:"history"`
+	Rounds      int                `json:"rounds"`
+	Samples     map[string]int64   `json:"samples"` // by worker
+	UpdateBytes int64              `json:"update_bytes"`
+	Busy        float64            `json:"busy"`    // seconds that trainers computed
+	Present     float64            `json:"present"` // seconds that they could have
+	Metrics     map[string]float64 `json:"metrics"` // the latest value of each
+	// History grows with every round, so whoever stores checkpoints keeps it
+	// beside them, and writes each point once.
+	History []Point `json:"-"`
 }
 
 // clone shares the history, which only ever grows at its end.
 func (t Tally) clone() Tally {
-	samples := make(map[string]int64, len(t.Samples))
-	maps.Copy(samples, t.Samples)
-	t.Samples, t.History = samples, slices.Clip(t.History)
-	return t
+	c := t
+	c.Samples, c.Metrics, c.History = map[string]int64{}, map[string]float64{}, slices.Clip(t.History)
+	maps.Copy(c.Samples, t.Samples)
+	maps.Copy(c.Metrics, t.Metrics)
+	return c
 }
 
 // A Point is the metrics of one round, or of one evaluation.
@@ -57,33 +55,6 @@ type Span struct {
 	Began   time.Time `json:"began"`
 	Sent    time.Time `json:"sent"`
 	Arrived time.Time `json:"arrived"`
-}
-
-// Means are averages of metrics, weighted by samples.
-type Means map[string]struct{ sum, weight float64 }
-
-// Add counts values with that weight. It drops names past the limits.
-func (m *Means) Add(values map[string]float64, weight float64) {
-	if *m == nil {
-		*m = Means{}
-	}
-	for _, name := range slices.Sorted(maps.Keys(values)) {
-		mean, known := (*m)[name]
-		mean.sum += values[name] * weight
-		mean.weight += weight
-		if finite(mean.sum) && len(name) <= maxMetricName && (known || len(*m) < maxMetrics) {
-			(*m)[name] = mean
-		}
-	}
-}
-
-// Values returns the averages, with prefix before each name.
-func (m Means) Values(prefix string) map[string]float64 {
-	out := make(map[string]float64, len(m))
-	for name, mean := range m {
-		out[prefix+name] = mean.sum / mean.weight
-	}
-	return out
 }
 
 // record adds an accepted part to the metrics and the timeline.
@@ -114,6 +85,10 @@ func (r *Run) endRound(now time.Time) {
 
 func (r *Run) plot(p Point) {
 	r.tally.History = append(r.tally.History, p)
+	if len(r.tally.Metrics) > 4*maxMetrics {
+		clear(r.tally.Metrics) // a trainer makes up new names in every round
+	}
+	maps.Copy(r.tally.Metrics, p.Metrics)
 	r.effects.Measured = append(r.effects.Measured, Measurement{Round: p.Round, Metrics: p.Metrics})
 }
 
@@ -128,38 +103,3 @@ func (r *Run) clock(t *trainer, busy float64, now time.Time) {
 	}
 	t.busy, t.reportedAt = busy, now
 }
-
-// Progress is where a run stands.
-type Progress struct {
-	Tally
-	Used, Total int64
-	Generation  int
-	Saved       int           // the round of the checkpoint
-	Left        time.Duration // 0 if there is no telling
-}
-
-// Progress returns where the run stands.
-func (r *Run) Progress() Progress {
-	p := Progress{Tally: r.tally.clone(), Used: r.ledger.Used(), Total: r.ledger.Total(), Generation: r.generation}
-	if r.checkpoint != nil {
-		p.Saved = r.checkpoint.Tally.Rounds
-	}
-	if done := p.Used - r.usedBefore; done > 0 && !r.began.IsZero() {
-		p.Left = seconds(r.closedAt.Sub(r.began).Seconds() * float64(p.Total-p.Used) / float64(done))
-	}
-	return p
-}
-
-// Used returns the samples that are counted in the model.
-func (r *Run) Used() int64 { return r.ledger.Used() }
-
-// Saved reports whether the run is at rest, with nothing to lose.
-func (r *Run) Saved() bool {
-	return r.settled() && (r.checkpoint == nil || r.checkpoint.Version == r.version)
-}
-
-// Timeline returns the latest spans.
-func (r *Run) Timeline() []Span { return slices.Clone(r.timeline[max(0, len(r.timeline)-maxSpans):]) }
-
-// Coverage describes the slices of the oldest unfinished epoch.
-func (r *Run) Coverage(width int) (epoch int, cells []ledger.Cell) { return r.ledger.Coverage(width) }

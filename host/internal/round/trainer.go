@@ -193,31 +193,4 @@ func (r *Run) removeTrainer(t *trainer) {
 	}
 }
 
-// evictStalled replaces members that hang while their hosts keep renewing.
-func (r *Run) evictStalled(now time.Time) {
-	for _, t := range slices.Clone(r.trainers) {
-		limit, evaluating := r.cfg.Stall, r.evaluation != nil && r.evaluation.trainer == t
-		if !t.acknowledged && t.misses > 0 && t.rate > 0 && !evaluating {
-			// It was already late, and has not even finished the batch in hand.
-			limit = min(limit, max(30*r.cfg.Grace, 10*r.batchTime(t)))
-		}
-		loading := r.checkpoint != nil && !t.active && !t.excused && (!t.acknowledged || t.version < r.version)
-		working := slices.ContainsFunc(t.parts, func(p *part) bool { return p.turn.live && p.sent == nil })
-		r.watch(&t.member, !t.built || t == r.seeder && r.checkpoint == nil || evaluating || loading || working, limit, now)
-	}
-	for _, a := range r.aggregators {
-		if a != nil {
-			r.watch(&a.member, r.awaits(a), r.cfg.Stall, now)
-		}
-	}
-}
-
-func (r *Run) watch(m *member, awaited bool, limit time.Duration, now time.Time) {
-	if !awaited || r.finished {
-		m.movedAt = now
-	} else if now.Sub(m.movedAt) > limit {
-		r.evict(m, fmt.Sprintf("it made no progress for %v; if it is only slow, raise train.stall", limit.Round(time.Second)))
-	}
-}
-
 func finite(x float64) bool { return !math.IsNaN(x) && !math.IsInf(x, 0) }

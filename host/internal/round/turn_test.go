@@ -2,7 +2,6 @@ package round
 
 import (
 	"slices"
-	"strings"
 	"testing"
 	"time"
 )
@@ -120,36 +119,6 @@ func TestARoundClosesWithoutADeltaThatNeverArrives(t *testing.T) {
 	g.train(whole, "b")
 	g.wait(10 * time.Second)
 	g.wantUsed(140, "when most of a round cannot reach the aggregator")
-}
-
-func TestAHungAggregatorIsReplacedAndNoTrainerIsBlamed(t *testing.T) {
-	g := newRig(t, testConfig(), nil, "a", "b")
-	g.train(whole, "a", "b")
-	if g.wait(time.Hour + time.Minute); len(g.evicted) != 1 || g.evicted["x0"] == "" || strings.Contains(g.notes, "late") {
-		t.Errorf("evicted %v\n%s", g.evicted, g.notes)
-	}
-}
-
-func TestAHungTrainerIsReplaced(t *testing.T) {
-	g := newRig(t, testConfig(), nil, "a", "b")
-	for range 8 {
-		g.play(1, "a")
-		g.wait(5 * time.Second)
-	}
-	if len(g.evicted) != 1 || !strings.Contains(g.evicted["b"], "train.stall") {
-		t.Errorf("evicted %v", g.evicted)
-	}
-}
-
-func TestTrainersWithoutDataAreNotTakenForHung(t *testing.T) {
-	g := newRig(t, testConfig(), nil, "a")
-	for range 3 {
-		g.wait(40 * time.Minute)
-		g.Pardon(g.now)
-	}
-	if len(g.evicted) > 0 {
-		t.Errorf("evicted %v", g.evicted)
-	}
 }
 
 func TestThePlanIsRevisedWhenATrainerSlowsInMidRound(t *testing.T) {

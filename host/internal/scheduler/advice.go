@@ -6,6 +6,7 @@ import (
 
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -35,12 +36,7 @@ func (t *training) consultStrategy() {
 }
 
 func (t *training) consultValidators() {
-	for {
-		select {
-		case <-t.judge:
-		case <-t.ctx.Done():
-			return
-		}
+	for t.judge.Wait(t.ctx) {
 		var cases []round.Judgement
 		t.locked(func() { cases, t.judgements = t.judgements, nil })
 		records := make([]sdk.Record, len(cases))
@@ -49,7 +45,7 @@ func (t *training) consultValidators() {
 		}
 		verdicts := t.s.Plugins.Validate(t.ctx, records)
 		if errors.Is(errors.Join(verdicts...), plugin.ErrUnavailable) {
-			sleep(t.ctx, t.Spec.Train.Grace.Duration) // or a lone trainer would retrain in a tight loop
+			wait.Sleep(t.ctx, t.Spec.Train.Grace.Duration) // or a lone trainer would retrain in a tight loop
 		}
 		t.locked(func() {
 			for i, c := range cases {

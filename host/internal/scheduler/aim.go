@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 const (
@@ -60,7 +61,7 @@ func (a *aim) forward(job context.Context, log *jobLog) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(job))
 	defer cancel()
 	defer context.AfterFunc(job, func() {
-		sleep(ctx, aimFlush)
+		wait.Sleep(ctx, aimFlush)
 		cancel()
 	})()
 	warned := false

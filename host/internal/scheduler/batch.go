@@ -11,6 +11,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/dataset"
 	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -105,7 +106,7 @@ func (b *batch) update(m *member) {
 			p.misses++
 		}
 		b.spawn(func() {
-			sleep(m.ctx, time.Second)
+			wait.Sleep(m.ctx, time.Second)
 			b.locked(func() {
 				if m.ctx.Err() == nil {
 					b.leave(m)

@@ -3,10 +3,15 @@ package scheduler
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
+
+	"github.com/dustin/go-humanize"
 
 	"github.com/hypha-host/hypha/host/internal/control"
 )
@@ -21,8 +26,8 @@ var replaceable = []string{".safetensors", ".json", ".txt", ".model", ".jinja"}
 // job, since another worker would not help.
 func (e *execution) collect(m *member, folder string, files []control.File) error {
 	err := e.fetchAll(m, folder, files)
-	_, path := errors.AsType[*os.PathError](err)
-	if _, link := errors.AsType[*os.LinkError](err); path || link {
+	_, file := errors.AsType[*os.PathError](err)
+	if _, link := errors.AsType[*os.LinkError](err); file || link {
 		e.locked(func() {
 			e.end(Failed, fmt.Sprintf("its output cannot be written: %v; mend that, and resume the job", err))
 		})
@@ -34,19 +39,20 @@ func (e *execution) fetchAll(m *member, folder string, files []control.File) err
 	if len(files) == 0 && folder != "" {
 		return os.RemoveAll(filepath.Join(e.out(), folder)) // an earlier job's would pass for this one's
 	}
-	if len(files) > maxFiles {
-		return fmt.Errorf("it left %d files; the limit is %d", len(files), maxFiles)
-	}
 	staging := filepath.Join(e.out(), ".partial-"+e.ID+"-"+m.id)
 	if err := errors.Join(os.RemoveAll(staging), os.MkdirAll(staging, 0o777)); err != nil {
 		return err
 	}
 	defer os.RemoveAll(staging)
+	var disk syscall.Statfs_t
+	if err := syscall.Statfs(staging, &disk); err != nil {
+		return &os.PathError{Op: "statfs", Path: staging, Err: err}
+	}
+	// The output itself may be any folder of the user's, such as their home.
+	if err := checkOutputs(files, folder != "", int64(disk.Bavail)*int64(disk.Bsize)); err != nil { //nolint:unconvert // not on macOS
+		return err
+	}
 	for _, file := range files {
-		// A worker chooses these names, and the output may be any folder of the user's.
-		if !filepath.IsLocal(file.Path) || folder == "" && strings.Contains("/"+file.Path, "/.") {
-			return fmt.Errorf("it named a file %.100q, which is hidden or outside the output folder", file.Path)
-		}
 		file.Blob.Peers = []string{m.peer}
 		if err := e.fetchFile(m, file, filepath.Join(staging, file.Path)); err != nil {
 			return fmt.Errorf("%.100s: %w", file.Path, err)
@@ -63,6 +69,33 @@ func (e *execution) fetchAll(m *member, folder string, files []control.File) err
 		}
 		if err := errors.Join(os.MkdirAll(filepath.Dir(place), 0o777), os.Rename(filepath.Join(staging, file.Path), place)); err != nil {
 			return err
+		}
+	}
+	return nil
+}
+
+// checkOutputs refuses what a worker could name so as to write outside the
+// output, fill the disk, or make its own fault look like the disk's.
+func checkOutputs(files []control.File, mayHide bool, room int64) error {
+	if len(files) > control.MaxOutputs {
+		return fmt.Errorf("it left %d files; the limit is %d", len(files), control.MaxOutputs)
+	}
+	isFolder, left := map[string]bool{}, room
+	for _, file := range files {
+		name := file.Path
+		switch {
+		case !fs.ValidPath(name) || name == "." || len(name) > control.MaxOutputPath || strings.ContainsRune(name, 0),
+			slices.ContainsFunc(strings.Split(name, "/"), func(part string) bool { return len(part) > 255 || part[0] == '.' && !mayHide }):
+			return fmt.Errorf("it named a file %.100q, which is hidden, malformed or outside the output folder", name)
+		case file.Blob.Size < 0 || file.Blob.Size > left:
+			return fmt.Errorf("its files are larger than the %s that is free for them; make room, or choose another --out", humanize.Bytes(uint64(room)))
+		}
+		left -= file.Blob.Size
+		for folder := false; name != "."; name, folder = path.Dir(name), true {
+			if was, seen := isFolder[name]; seen && (!was || !folder) {
+				return fmt.Errorf("it named %.100q twice", name)
+			}
+			isFolder[name] = folder
 		}
 	}
 	return nil

@@ -2,7 +2,6 @@ package scheduler
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -13,7 +12,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/auction"
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/rpc"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -28,7 +27,7 @@ type member struct {
 
 	ctx      context.Context // ends when it is dismissed
 	cancel   context.CancelFunc
-	renewNow chan struct{}
+	renewNow wait.Bell
 
 	task     *control.Task
 	order    *control.Numbered
@@ -51,7 +50,7 @@ type crew struct {
 
 	standing     map[sdk.Role]map[string]auction.Standing
 	crashes      map[sdk.Role][]int // for each place that a crash has left open
-	vacancy      chan struct{}
+	vacancy      wait.Bell
 	waitingSince time.Time
 	offers       []Offer // of the last auction
 }
@@ -59,7 +58,7 @@ type crew struct {
 func newCrew() crew {
 	return crew{
 		leases: map[heldLease]*member{}, standing: map[sdk.Role]map[string]auction.Standing{},
-		crashes: map[sdk.Role][]int{}, vacancy: make(chan struct{}, 1),
+		crashes: map[sdk.Role][]int{}, vacancy: wait.NewBell(),
 	}
 }
 
@@ -97,7 +96,7 @@ func (e *execution) hire(worker peer.ID, offer auction.Offer, accepted time.Time
 	e.hired++
 	m := &member{
 		Terms: offer.Terms, id: fmt.Sprint(e.hired), worker: worker, peer: worker.String(),
-		ref: e.ref(offer.Lease), since: accepted, renewNow: make(chan struct{}, 1),
+		ref: e.ref(offer.Lease), since: accepted, renewNow: wait.NewBell(),
 	}
 	if open := e.crashes[m.Role]; len(open) > 0 {
 		m.crashes, e.crashes[m.Role] = open[0], open[1:]
@@ -116,7 +115,7 @@ func (e *execution) ref(id lease.ID) control.Ref {
 // assign replaces whatever runs on m's lease.
 func (e *execution) assign(m *member, task *control.Task) {
 	m.task, m.order, m.status, m.logged = task, nil, control.Status{}, 0
-	wake(m.renewNow)
+	m.renewNow.Ring()
 }
 
 // hold renews a lease until its member is dismissed, and then releases it.
@@ -136,13 +135,10 @@ func (e *execution) hold(m *member) {
 		ctx, cancel := context.WithTimeout(m.ctx, hold.Patience(sent))
 		status, err := control.Renew.Call(ctx, e.s.Calls, m.worker, renewal)
 		cancel()
-		refusal, refused := errors.AsType[*rpc.RemoteError](err)
 		switch {
 		case err == nil:
 			hold.Renewed(sent)
 			e.locked(func() { e.observe(m, status) })
-		case refused && refusal.Text == lease.ErrUnknown.Error():
-			e.locked(func() { e.lose(m, "it has restarted, or let the lease expire") })
 		case hold.Lost(time.Now()):
 			e.locked(func() { e.lose(m, fmt.Sprintf("it has not answered for %v", lease.Period)) })
 		default:
@@ -160,11 +156,12 @@ func (s *Scheduler) release(worker peer.ID, ref control.Ref) {
 
 // observe takes in a status, which may be stale or repeated.
 func (e *execution) observe(m *member, status control.Status) {
-	if m.ctx.Err() != nil {
-		return
-	}
-	if status.Gone {
+	if status.Unknown {
+		e.lose(m, "it has restarted, or let the lease expire")
+	} else if status.Gone {
 		e.lose(m, "it has shut down")
+	}
+	if m.ctx.Err() != nil {
 		return
 	}
 	fresh := m.task != nil && status.Task == m.task.ID && status.Number > m.status.Number && m.status.Phase != control.Exited
@@ -174,7 +171,7 @@ func (e *execution) observe(m *member, status control.Status) {
 	if status.Draining && !m.draining {
 		m.draining, fresh = true, true
 		e.log.note("%s %s is leaving", m.Role, m.peer)
-		wake(e.vacancy)
+		e.vacancy.Ring()
 	}
 	if fresh {
 		e.work.update(m)
@@ -191,7 +188,7 @@ func (e *execution) dismiss(m *member) {
 	delete(e.leases, heldLease{m.worker, m.ref.Lease})
 	e.work.leave(m)
 	e.reassess()
-	wake(e.vacancy)
+	e.vacancy.Ring()
 }
 
 // lose dismisses a worker that has vanished, which is nobody's fault.

@@ -14,6 +14,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/dataset"
 	"github.com/hypha-host/hypha/host/internal/shelf"
 	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -30,7 +31,7 @@ func (e *execution) findData() (dataset.Manifest, error) {
 			return manifest, nil
 		}
 		e.locked(func() { e.wait(err.Error()) })
-		if !sleep(e.ctx, lookEvery) {
+		if !wait.Sleep(e.ctx, lookEvery) {
 			return manifest, e.ctx.Err()
 		}
 	}
@@ -101,7 +102,7 @@ func (e *execution) reachable(peers []string) (alive []string) {
 // watchData keeps the list of replicas current.
 func (e *execution) watchData() {
 	known := e.replicas
-	for wait := recheckEvery; sleep(e.ctx, wait); {
+	for pause := recheckEvery; wait.Sleep(e.ctx, pause); {
 		blob, err := e.locate()
 		if err != nil {
 			// The DHT may have lost the announcement while its owner lives on.
@@ -109,9 +110,9 @@ func (e *execution) watchData() {
 		}
 		e.locked(func() {
 			if len(blob.Peers) > 0 {
-				known, e.replicas, e.noData, wait = blob.Peers, blob.Peers, "", recheckEvery
+				known, e.replicas, e.noData, pause = blob.Peers, blob.Peers, "", recheckEvery
 			} else {
-				e.noData, wait = err.Error(), lookEvery
+				e.noData, pause = err.Error(), lookEvery
 			}
 			e.reassess()
 		})

@@ -173,14 +173,14 @@ func (e *execution) conclude() {
 	for i := range final.Workers {
 		final.Workers[i].Active = false
 	}
-	e.State, e.Reason, e.Final = final.State, final.Reason, &final
+	e.State, e.Reason, e.Final = final.State, final.Reason, new(final.View)
 	e.log.note("%s", string(final.State))
 	if e.s.Report != nil {
 		if err := e.s.Report(e.out(), final); err != nil {
 			e.log.note("could not write the report: %v", err)
 		}
 	}
-	if err := e.s.store.put(e.record); err != nil {
+	if err := e.s.store.putEnded(e.record, final); err != nil {
 		e.log.note("could not record the outcome: %v", err)
 	} else if e.State == Succeeded {
 		_ = os.RemoveAll(string(e.shelf)) // only wastes space if it stays

@@ -15,6 +15,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/auction"
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -114,12 +115,12 @@ func (e *execution) auction(needs []auction.Need, pace *auction.Pace) time.Durat
 		request.Parts, wanted = append(request.Parts, need.Part), wanted+need.Count
 	}
 	request.Odds = pace.Odds(s.Catalog.DHT.EstimateSize(), wanted)
-	book := auction.NewBook(e.Spec.Name, needs)
+	book := auction.NewBook(e.Spec.Name, e.Spec.File, needs)
 	request.Window = s.auctions.open(request.ID, book)
 	text, _ := json.Marshal(request)
 	err := s.Topic.Publish(e.ctx, text)
 	if err == nil {
-		sleep(e.ctx, request.Window)
+		wait.Sleep(e.ctx, request.Window)
 	}
 	s.auctions.close(request.ID)
 
@@ -153,19 +154,20 @@ func (e *execution) accept(outcome auction.Outcome, needs []auction.Need) int {
 	sent := time.Now()
 	ctx, cancel := context.WithTimeout(e.ctx, lease.Period/3)
 	defer cancel()
-	failures := make([]error, len(outcome.Accept))
+	held := make([]bool, len(outcome.Accept))
 	workers := make([]peer.ID, len(outcome.Accept))
 	var calls sync.WaitGroup
 	for i, w := range outcome.Accept {
 		workers[i], _ = peer.Decode(w.Worker) // it was a peer.ID
 		calls.Go(func() {
-			_, failures[i] = control.Renew.Call(ctx, e.s.Calls, workers[i], control.Renewal{Ref: e.ref(w.Lease), Role: w.Role})
+			status, err := control.Renew.Call(ctx, e.s.Calls, workers[i], control.Renewal{Ref: e.ref(w.Lease), Role: w.Role})
+			held[i] = err == nil && !status.Unknown && !status.Gone
 		})
 	}
 	calls.Wait()
 	got := map[sdk.Role]int{}
 	for i, w := range outcome.Accept {
-		if failures[i] == nil {
+		if held[i] {
 			got[w.Role]++
 		}
 	}
@@ -175,7 +177,7 @@ func (e *execution) accept(outcome auction.Outcome, needs []auction.Need) int {
 	defer e.mu.Unlock()
 	hired := 0
 	for i, w := range outcome.Accept {
-		if enough && failures[i] == nil && e.ctx.Err() == nil {
+		if enough && held[i] && e.ctx.Err() == nil {
 			e.hire(workers[i], w.Offer, sent)
 			hired++
 		} else {

@@ -7,17 +7,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io/fs"
 	"log/slog"
 	"maps"
 	"net"
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -30,7 +26,6 @@ import (
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/rpc"
 	"github.com/hypha-host/hypha/host/internal/transfer"
-	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
 // Config is the parts of the host that a scheduler uses.
@@ -124,149 +119,6 @@ func (s *Scheduler) all() []*job {
 	})
 }
 
-// ErrNoJob is wrapped by the error for an id that names no job.
-var ErrNoJob = errors.New("`hypha job list` shows the jobs of this host")
-
-// find takes an id, the start of only one, or the name of the latest such job.
-func (s *Scheduler) find(id string) (*job, error) {
-	var byPrefix []*job
-	var byName *job
-	for _, j := range s.all() {
-		switch {
-		case j.ID == id:
-			return j, nil
-		case j.Spec.Name == id:
-			byName = j
-		case id != "" && strings.HasPrefix(j.ID, id):
-			byPrefix = append(byPrefix, j)
-		}
-	}
-	switch {
-	case byName != nil:
-		return byName, nil
-	case len(byPrefix) == 1:
-		return byPrefix[0], nil
-	case len(byPrefix) > 1:
-		return nil, fmt.Errorf("%d jobs have an id that starts with %q; %w", len(byPrefix), id, ErrNoJob)
-	}
-	return nil, fmt.Errorf("there is no job %q; %w", id, ErrNoJob)
-}
-
-// Cancel stops a job, and returns once its leases are released.
-func (s *Scheduler) Cancel(id string) (View, error) {
-	j, err := s.find(id)
-	if err != nil {
-		return View{}, err
-	}
-	j.mu.Lock()
-	e, state := j.execution, j.State
-	if e != nil {
-		e.end(Cancelled, "")
-	}
-	j.mu.Unlock()
-	if e != nil {
-		<-e.over
-	} else if state != Cancelled {
-		return View{}, fmt.Errorf("job %s has already %s", j.ID, state)
-	}
-	return j.view(), nil
-}
-
-// Resume continues a cancelled or failed job from what it had saved.
-func (s *Scheduler) Resume(id string) (View, error) {
-	j, err := s.find(id)
-	if err == nil {
-		err = s.launch(j, func() error {
-			if j.State != Cancelled && j.State != Failed {
-				return fmt.Errorf("job %s is in the state %q; only a cancelled or failed job can be resumed", j.ID, j.State)
-			}
-			j.log.note("resuming")
-			return nil
-		})
-	}
-	if err != nil {
-		return View{}, err
-	}
-	return j.view(), nil
-}
-
-// launch stores j as placing and starts it, if allowed agrees.
-func (s *Scheduler) launch(j *job, allowed func() error) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if s.ctx.Err() != nil {
-		return rpc.ErrClosed
-	}
-	if err := allowed(); err != nil {
-		return err
-	}
-	rec := j.record
-	rec.Progress = Progress{State: Placing, Roster: j.Roster}
-	if err := s.store.put(rec); err != nil {
-		return err
-	}
-	j.Progress, s.jobs[j.ID] = rec.Progress, j
-	j.execute()
-	return nil
-}
-
-// Open opens a job's file or checkpoint, for a peer that knows the job's key.
-func (s *Scheduler) Open(key, digest string) (*os.File, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, j := range s.jobs {
-		if j.Key == key {
-			return j.shelf.Open(digest)
-		}
-	}
-	return nil, fs.ErrNotExist
-}
-
-var errNotMember = errors.New("that lease is not one of this scheduler's")
-
-// withMember calls f under the job's lock, if from holds the lease that ref names.
-func (s *Scheduler) withMember(from peer.ID, ref control.Ref, f func(*execution, *member)) error {
-	s.mu.Lock()
-	j := s.jobs[ref.Job]
-	s.mu.Unlock()
-	if j == nil || ref.Incarnation != s.incarnation {
-		return errNotMember
-	}
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if e := j.execution; e != nil {
-		if m := e.leases[heldLease{from, ref.Lease}]; m != nil {
-			f(e, m)
-			return nil
-		}
-	}
-	return errNotMember
-}
-
-func (s *Scheduler) report(_ context.Context, from peer.ID, status control.Status) (control.None, error) {
-	return control.None{}, s.withMember(from, status.Ref, func(e *execution, m *member) { e.observe(m, status) })
-}
-
-func (s *Scheduler) logged(_ context.Context, from peer.ID, batch control.Logged) (control.None, error) {
-	return control.None{}, s.withMember(from, batch.Ref, func(e *execution, m *member) {
-		if seen := m.logged - batch.Offset; m.task != nil && batch.Task == m.task.ID && seen >= 0 && seen < len(batch.Lines) {
-			e.log.output(m, batch.Lines[seen:])
-			m.logged += len(batch.Lines) - seen
-		}
-	})
-}
-
-func (s *Scheduler) peers(_ context.Context, from peer.ID, ref control.Ref) (peers []bridge.Peer, err error) {
-	err = s.withMember(from, ref, func(e *execution, _ *member) {
-		for _, m := range e.members {
-			peers = append(peers, bridge.Peer{ID: m.peer, Role: string(m.Role), Self: m.worker == from})
-		}
-	})
-	return peers, err
-}
-
 func (s *Scheduler) revoke(p peer.ID) {
 	for _, j := range s.all() {
 		j.mu.Lock()
@@ -279,22 +131,4 @@ func (s *Scheduler) revoke(p peer.ID) {
 		}
 		j.mu.Unlock()
 	}
-}
-
-func wake(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
-}
-
-// sleep reports whether ctx outlasted d.
-func sleep(ctx context.Context, d time.Duration) bool {
-	if d > 0 {
-		select {
-		case <-time.After(d):
-		case <-ctx.Done():
-		}
-	}
-	return ctx.Err() == nil
 }

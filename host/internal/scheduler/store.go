@@ -8,10 +8,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/jobfile"
 	"github.com/hypha-host/hypha/host/internal/round"
-	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
 const storeVersion = 1
@@ -20,35 +17,11 @@ const storeVersion = 1
 var (
 	metaBucket        = []byte("meta")
 	jobsBucket        = []byte("jobs")
+	detailsBucket     = []byte("details")     // of jobs that have ended; too large to keep in memory
 	checkpointsBucket = []byte("checkpoints") // the last two, newest first
+	historyBucket     = []byte("history")     // a bucket of points, by their place in it, for each job
 	doneBucket        = []byte("done")        // a bucket of finished pieces for each job
 )
-
-// A record is a job as it is stored. Only the fields from Manifest on change.
-type record struct {
-	ID      string         `json:"id"`
-	Key     string         `json:"key"`
-	Spec    jobfile.Job    `json:"spec"`
-	Files   []control.File `json:"files,omitempty"`
-	Out     string         `json:"out,omitempty"`
-	Created time.Time      `json:"created"`
-
-	// Manifest pins the dataset, once it has been found.
-	Manifest *bridge.Blob `json:"manifest,omitempty"`
-	// Port keeps a serve job at one URL across restarts.
-	Port int `json:"port,omitempty"`
-	// Begun is the most workers that a command has had, at work or done.
-	Begun int `json:"begun,omitempty"`
-	Progress
-}
-
-// Progress is how far a job has got.
-type Progress struct {
-	State  State    `json:"state"`
-	Reason string   `json:"reason,omitempty"`
-	Roster []Worker `json:"roster,omitempty"`
-	Final  *Detail  `json:"final,omitempty"` // once it has ended
-}
 
 // A store is the scheduler's database. Files go on a job's shelf, durably,
 // before a transaction names them, so a crash at any instant loses at most the
@@ -67,7 +40,7 @@ func openStore(path string, now time.Time) (*store, uint64, error) {
 		Incarnation uint64 `json:"incarnation"`
 	}{Version: storeVersion}
 	err = db.Update(func(tx *bolt.Tx) error {
-		for _, name := range [][]byte{metaBucket, jobsBucket, checkpointsBucket, doneBucket} {
+		for _, name := range [][]byte{metaBucket, jobsBucket, detailsBucket, checkpointsBucket, historyBucket, doneBucket} {
 			if _, err := tx.CreateBucketIfNotExists(name); err != nil {
 				return err
 			}
@@ -119,31 +92,89 @@ func (s *store) records() (all []record, err error) {
 	return all, s.named(err)
 }
 
-// put stores a job. One that has succeeded cannot resume, and keeps nothing else.
 func (s *store) put(r record) error {
+	return s.named(s.Update(func(tx *bolt.Tx) error { return putJSON(tx.Bucket(jobsBucket), r.ID, r) }))
+}
+
+// putEnded stores a job's outcome. One that has succeeded cannot resume.
+func (s *store) putEnded(r record, final Detail) error {
 	return s.named(s.Update(func(tx *bolt.Tx) error {
+		err := errors.Join(putJSON(tx.Bucket(jobsBucket), r.ID, r), putJSON(tx.Bucket(detailsBucket), r.ID, final))
 		if r.State == Succeeded {
-			if err := tx.Bucket(checkpointsBucket).Delete([]byte(r.ID)); err != nil {
-				return err
-			}
-			if done := tx.Bucket(doneBucket); done.Bucket([]byte(r.ID)) != nil {
-				if err := done.DeleteBucket([]byte(r.ID)); err != nil {
-					return err
-				}
-			}
+			err = errors.Join(err, forget(tx, r.ID, checkpointsBucket, historyBucket, doneBucket))
 		}
-		return putJSON(tx.Bucket(jobsBucket), r.ID, r)
+		return err
 	}))
 }
 
+func (s *store) remove(job string) error {
+	return s.named(s.Update(func(tx *bolt.Tx) error {
+		return forget(tx, job, jobsBucket, detailsBucket, checkpointsBucket, historyBucket, doneBucket)
+	}))
+}
+
+func forget(tx *bolt.Tx, job string, buckets ...[]byte) (err error) {
+	for _, name := range buckets {
+		if b, key := tx.Bucket(name), []byte(job); b.Bucket(key) != nil {
+			err = errors.Join(err, b.DeleteBucket(key))
+		} else {
+			err = errors.Join(err, b.Delete(key))
+		}
+	}
+	return err
+}
+
+func (s *store) detail(job string) (d Detail, err error) {
+	err = s.View(func(tx *bolt.Tx) error { return getJSON(tx.Bucket(detailsBucket), job, &d) })
+	return d, s.named(err)
+}
+
+// A storedCheckpoint has the first Points of its job's history.
+type storedCheckpoint struct {
+	*round.Checkpoint
+	Points int `json:"points"`
+}
+
+func pointKey(i int) string { return fmt.Sprintf("%012d", i) }
+
 func (s *store) checkpoints(job string) (kept []*round.Checkpoint, err error) {
-	err = s.View(func(tx *bolt.Tx) error { return getJSON(tx.Bucket(checkpointsBucket), job, &kept) })
+	err = s.View(func(tx *bolt.Tx) error {
+		var stored []storedCheckpoint
+		if err := getJSON(tx.Bucket(checkpointsBucket), job, &stored); err != nil {
+			return err
+		}
+		var history []round.Point
+		for _, c := range stored {
+			for i := len(history); i < c.Points; i++ {
+				history = append(history, round.Point{})
+				if err := getJSON(tx.Bucket(historyBucket).Bucket([]byte(job)), pointKey(i), &history[i]); err != nil {
+					return err
+				}
+			}
+			c.Tally.History, kept = history[:c.Points:c.Points], append(kept, c.Checkpoint)
+		}
+		return nil
+	})
 	return kept, s.named(err)
 }
 
+// putCheckpoints stores the first of kept. The others are stored already, and
+// their history is the start of its own, so only the rest is written.
 func (s *store) putCheckpoints(r record, kept []*round.Checkpoint) error {
+	var stored []storedCheckpoint
+	for _, c := range kept {
+		stored = append(stored, storedCheckpoint{c, len(c.Tally.History)})
+	}
+	history, written := kept[0].Tally.History, 0
+	if len(stored) > 1 {
+		written = stored[1].Points
+	}
 	return s.named(s.Update(func(tx *bolt.Tx) error {
-		return errors.Join(putJSON(tx.Bucket(jobsBucket), r.ID, r), putJSON(tx.Bucket(checkpointsBucket), r.ID, kept))
+		points, err := tx.Bucket(historyBucket).CreateBucketIfNotExists([]byte(r.ID))
+		for i := written; i < len(history) && err == nil; i++ {
+			err = putJSON(points, pointKey(i), history[i])
+		}
+		return errors.Join(err, putJSON(tx.Bucket(jobsBucket), r.ID, r), putJSON(tx.Bucket(checkpointsBucket), r.ID, stored))
 	}))
 }
 

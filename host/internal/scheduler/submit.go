@@ -73,11 +73,11 @@ func (s *Scheduler) checkStrategy(name string) error {
 }
 
 // unfinished returns the latest job that j would repeat. Who does the work may
-// differ, and so may the folder that the job file is in.
+// differ, and so may the place of the job file.
 func (s *Scheduler) unfinished(j *job) (record, bool) {
 	essence := func(r record) string {
 		spec := r.Spec
-		spec.Dir, spec.Workers = "", jobfile.Workers{Executor: spec.Workers.Executor}
+		spec.Dir, spec.File, spec.Workers = "", "", jobfile.Workers{Executor: spec.Workers.Executor}
 		// These follow [workers] by default, and the ledger does not depend on them.
 		spec.Train.AggregatorMemory.Bytes, spec.Train.SamplesPerRound = 0, 0
 		text, _ := json.Marshal([]any{spec, r.Files})

@@ -15,6 +15,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/dataset"
 	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -43,7 +44,7 @@ type training struct {
 
 	plans      chan round.Plan
 	judgements []round.Judgement
-	judge      chan struct{}
+	judge      wait.Bell
 	planError  string
 
 	disk       sync.Mutex // held while the shelf is being written or pruned
@@ -54,7 +55,7 @@ type training struct {
 // A participant is a member that takes orders.
 type participant struct {
 	*member
-	reorder chan struct{}
+	reorder wait.Bell
 	heard   bool  // its task has reported, so orders reach it
 	used    int64 // the run's samples when it joined
 }
@@ -65,7 +66,7 @@ func newTraining(e *execution, manifest dataset.Manifest) (*training, error) {
 	}
 	t := &training{
 		execution: e, byID: map[string]*participant{}, stopCommit: func() {},
-		plans: make(chan round.Plan, 8), judge: make(chan struct{}, 1),
+		plans: make(chan round.Plan, 8), judge: wait.NewBell(),
 	}
 	from, err := t.restore()
 	if err != nil {
@@ -122,7 +123,7 @@ func (t *training) demand() []demand {
 }
 
 func (t *training) join(m *member) {
-	p := &participant{member: m, reorder: make(chan struct{}, 1), used: t.run.Used()}
+	p := &participant{member: m, reorder: wait.NewBell(), used: t.run.Used()}
 	t.byID[m.id] = p
 	t.assign(m, t.newTask(m))
 	t.spawn(func() { t.instruct(p) })
@@ -136,12 +137,7 @@ func (t *training) join(m *member) {
 
 // instruct sends a member its order whenever that has changed.
 func (t *training) instruct(p *participant) {
-	for number := uint64(1); ; number++ {
-		select {
-		case <-p.reorder:
-		case <-p.ctx.Done():
-			return
-		}
+	for number := uint64(1); p.reorder.Wait(p.ctx); number++ {
 		next := control.Numbered{Number: number}
 		t.locked(func() {
 			next.Order, _ = json.Marshal(t.run.Order(p.id)) // the run lets in no NaN
@@ -149,7 +145,7 @@ func (t *training) instruct(p *participant) {
 		})
 		if p.ctx.Err() == nil {
 			control.Order.Notify(t.s.Calls, p.worker, control.Ordered{Ref: p.ref, Task: 1, Numbered: next})
-			sleep(p.ctx, control.Pause(len(next.Order)))
+			wait.Sleep(p.ctx, round.Pause(len(next.Order)))
 		}
 	}
 }
@@ -159,7 +155,7 @@ func (t *training) update(m *member) {
 	if !p.heard && m.status.Task != 0 {
 		// Orders that overtook the task's start were dropped.
 		p.heard = true
-		wake(p.reorder)
+		p.reorder.Ring()
 	}
 	if m.draining {
 		t.run.Drain(m.id, now)
@@ -200,7 +196,7 @@ func (t *training) leave(m *member) {
 }
 
 func (t *training) tick() {
-	for sleep(t.ctx, round.TickEvery) {
+	for wait.Sleep(t.ctx, round.TickEvery) {
 		t.locked(func() {
 			t.run.SetReplicas(t.replicas)
 			if t.noData != "" {
@@ -225,7 +221,7 @@ func (t *training) act() {
 		t.log.note("%s", text)
 	}
 	for _, id := range effects.Ordered {
-		wake(t.byID[id].reorder)
+		t.byID[id].reorder.Ring()
 	}
 	for _, plan := range effects.Plans {
 		select {
@@ -254,7 +250,7 @@ func (t *training) act() {
 	}
 	if t.s.Plugins.Validates(sdk.SubjectUpdate) {
 		t.judgements = append(t.judgements, effects.Judgements...)
-		wake(t.judge)
+		t.judge.Ring()
 		return
 	}
 	for _, j := range effects.Judgements {
@@ -284,7 +280,7 @@ func (t *training) bringHome(from *participant, blobs map[string]bridge.Blob) {
 			t.run.Finish()
 			t.act()
 			t.spawn(func() {
-				sleep(t.ctx, farewell)
+				wait.Sleep(t.ctx, farewell)
 				t.locked(func() { t.end(Succeeded, "") })
 			})
 		}
@@ -294,7 +290,7 @@ func (t *training) bringHome(from *participant, blobs map[string]bridge.Blob) {
 func (t *training) describe(d *Detail, full bool) {
 	p := t.run.Progress()
 	per := t.Spec.Train.SamplesPerRound
-	d.Samples, d.Metrics = p.Used, map[string]float64{}
+	d.Samples, d.Metrics = p.Used, p.Metrics
 	d.Training = &Training{
 		Rounds: p.Rounds, TotalRounds: p.Rounds, TotalSamples: p.Total,
 		UpdateBytes: p.UpdateBytes, SavedRound: p.Saved, Generation: p.Generation,
@@ -308,9 +304,6 @@ func (t *training) describe(d *Detail, full bool) {
 	}
 	if t.finished {
 		d.Checkpoint = filepath.Join(t.out(), modelFile)
-	}
-	for _, point := range p.History {
-		maps.Copy(d.Metrics, point.Metrics)
 	}
 	d.keepWorkers(func(w *Worker) bool {
 		if w.Role == sdk.RoleTrainer {

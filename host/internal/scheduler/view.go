@@ -112,7 +112,7 @@ func (d *Detail) keepWorkers(keep func(*Worker) bool) {
 // detail describes the job, with its curves if full. The caller holds its lock.
 func (j *job) detail(full bool) Detail {
 	if j.Final != nil {
-		return *j.Final
+		return Detail{View: *j.Final}
 	}
 	d := Detail{View: View{
 		ID: j.ID, Name: j.Spec.Name, Kind: j.Spec.Kind, State: j.State, Reason: j.Reason, Created: j.Created,
@@ -167,5 +167,10 @@ func (s *Scheduler) Detail(id string) (Detail, error) {
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return j.detail(true), nil
+	if j.Final == nil {
+		return j.detail(true), nil
+	}
+	d, err := s.store.detail(j.ID)
+	d.View = *j.Final // a full disk may have kept it from being stored
+	return d, err
 }

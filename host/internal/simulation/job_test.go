@@ -152,7 +152,7 @@ func (j *job) place() {
 	must(err)
 	request, err = auction.ParseRequest(j.name, text)
 	must(err)
-	book := auction.NewBook(j.cfg.Name, needs)
+	book := auction.NewBook(j.cfg.Name, "job.toml", needs)
 	j.books[request.ID] = book
 	for _, w := range j.workers {
 		if request.Invites(w.name) {

@@ -81,7 +81,7 @@ func (w *Worker) answer(requests []auction.Request) []auction.Reply {
 
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	defer wake(w.rearm)
+	defer w.rearm.Ring()
 	return desk.Answer(decisions, err, func() lease.ID { return lease.ID(strings.ToLower(rand.Text()[:10])) }, time.Now())
 }
 

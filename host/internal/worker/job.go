@@ -16,6 +16,7 @@ import (
 	"github.com/hypha-host/hypha/host/dht"
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 	api "github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -29,8 +30,7 @@ func (t *task) setOrder(o control.Numbered) {
 	defer t.mu.Unlock()
 	if o.Number > t.order.Number {
 		t.order = o
-		close(t.ordered)
-		t.ordered = make(chan struct{})
+		t.ordered.Broadcast()
 	}
 }
 
@@ -38,19 +38,14 @@ func (t *task) Order(ctx context.Context, after uint64) (uint64, json.RawMessage
 	if role := t.lease.Terms[0].Role; role != sdk.RoleTrainer && role != sdk.RoleAggregator {
 		return 0, nil, &api.Error{Code: "bad_request", Detail: `this job has no rounds; set kind = "train" in the job file`}
 	}
-	for {
-		t.mu.Lock()
-		order, next := t.order, t.ordered
-		t.mu.Unlock()
-		if order.Number > after {
-			return order.Number, order.Order, nil
-		}
-		select {
-		case <-next:
-		case <-ctx.Done():
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for t.order.Number <= after {
+		if !t.ordered.Wait(ctx, &t.mu) {
 			return 0, nil, ctx.Err()
 		}
 	}
+	return t.order.Number, t.order.Order, nil
 }
 
 func (t *task) Report(report json.RawMessage) {
@@ -117,38 +112,37 @@ func (t *task) Deliver(ctx context.Context, to, name string, b api.Blob) error {
 	if err != nil {
 		return err
 	}
-	for start := time.Now(); ; sleep(ctx, 100*time.Millisecond) {
-		_, err = control.Deliver.Call(ctx, t.w.Calls, id, control.Delivery{Key: t.spec.Key, File: control.File{Path: name, Blob: b}})
-		if err == nil || err.Error() != errNoTask.Error() || time.Since(start) > 5*time.Second {
+	for start := time.Now(); time.Since(start) < 5*time.Second; wait.Sleep(ctx, 100*time.Millisecond) {
+		receipt, err := control.Deliver.Call(ctx, t.w.Calls, id, control.Delivery{Key: t.spec.Key, File: control.File{Path: name, Blob: b}})
+		if err != nil || !receipt.NoTask {
 			return err
 		}
 	}
+	return errors.New("it runs no task of this job")
 }
-
-var errNoTask = errors.New("it runs no task of this job")
 
 // deliver takes a file from a peer. Knowing the job's key is not enough, since
 // a worker that has left the job still does.
-func (w *Worker) deliver(ctx context.Context, from peer.ID, d control.Delivery) (control.None, error) {
+func (w *Worker) deliver(ctx context.Context, from peer.ID, d control.Delivery) (control.Receipt, error) {
 	tasks := w.tasksOf(d.Key)
 	if len(tasks) > 1 {
 		tasks = slices.DeleteFunc(tasks, func(t *task) bool { return t.lease.Terms[0].Role == sdk.RoleAggregator })
 	}
 	if len(tasks) == 0 {
-		return control.None{}, errNoTask
+		return control.Receipt{NoTask: true}, nil
 	}
 	b := tasks[0].bridge.Load()
 	if b == nil {
-		return control.None{}, errNoTask
+		return control.Receipt{NoTask: true}, nil
 	}
 	peers, err := tasks[0].Peers(ctx)
 	if err != nil {
-		return control.None{}, err
+		return control.Receipt{}, err
 	}
 	if !slices.ContainsFunc(peers, func(p api.Peer) bool { return p.ID == from.String() }) {
-		return control.None{}, errors.New("only the job's own peers may send to its tasks")
+		return control.Receipt{}, errors.New("only the job's own peers may send to its tasks")
 	}
-	return control.None{}, b.Accept(ctx, from.String(), d.File.Path, d.File.Blob)
+	return control.Receipt{}, b.Accept(ctx, from.String(), d.File.Path, d.File.Blob)
 }
 
 // dhtKey cannot collide between jobs: a peer id has no slash, and the job's id

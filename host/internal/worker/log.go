@@ -11,6 +11,7 @@ import (
 
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 const (
@@ -131,10 +132,10 @@ func (l *log) ship() {
 			if err == nil {
 				break
 			}
-			sleep(t.ctx, time.Second/2)
+			wait.Sleep(t.ctx, time.Second/2)
 		}
 		if len(l.pending) < maxPending/2 {
-			sleep(t.ctx, 10*time.Millisecond) // lets lines gather, which bounds the rate of calls
+			wait.Sleep(t.ctx, 10*time.Millisecond) // lets lines gather, which bounds the rate of calls
 		}
 	}
 }

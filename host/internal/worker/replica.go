@@ -17,6 +17,7 @@ import (
 
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 func freePort() (int, error) {
@@ -32,7 +33,7 @@ func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
 // awaitReady marks a replica ready once it listens and, if the job names a
 // path, answers there with success.
 func (t *task) awaitReady(ctx context.Context, port int) {
-	for ; ctx.Err() == nil; sleep(ctx, 50*time.Millisecond) {
+	for ; ctx.Err() == nil; wait.Sleep(ctx, 50*time.Millisecond) {
 		if answers(ctx, port, t.spec.ReadyPath) {
 			t.update(func(s *control.Status) { s.Phase, t.port = control.Ready, port })
 			return

@@ -11,7 +11,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -19,16 +18,13 @@ import (
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/lease"
 	"github.com/hypha-host/hypha/host/internal/plugin"
+	"github.com/hypha-host/hypha/host/internal/round"
 	"github.com/hypha-host/hypha/host/internal/socket"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 )
 
-const (
-	outputDir = "outputs"
-	// These keep a status within the size of a call.
-	maxOutputs    = 4096
-	maxOutputPath = 512
-)
+const outputDir = "outputs"
 
 // A task lives from the renewal that names it until it is replaced or its lease
 // ends. That is longer than its process, whose files may still be fetched.
@@ -43,14 +39,14 @@ type task struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	gone    chan struct{}
-	changed chan struct{}
+	changed wait.Bell
 	bridge  atomic.Pointer[bridge.Bridge]
 
 	mu      sync.Mutex
 	status  control.Status
 	port    int
 	order   control.Numbered
-	ordered chan struct{} // closed and replaced at each new order
+	ordered wait.Cond
 }
 
 // startTask replaces the task of a slot. The caller holds w.mu.
@@ -58,7 +54,7 @@ func (w *Worker) startTask(s *slot, spec control.Task) *task {
 	t := &task{
 		w: w, spec: spec, lease: s.lease, ref: s.ref(), scheduler: s.scheduler(),
 		dir:  filepath.Join(w.Dir, fmt.Sprintf("%s-%d", s.lease.ID, spec.ID)),
-		gone: make(chan struct{}), changed: make(chan struct{}, 1), ordered: make(chan struct{}),
+		gone: make(chan struct{}), changed: wait.NewBell(),
 		status: control.Status{Task: spec.ID, Number: 1, Phase: control.Starting},
 	}
 	t.ctx, t.cancel = context.WithCancel(w.ctx)
@@ -95,17 +91,12 @@ func (t *task) live(s *slot) {
 
 // report tells the scheduler of every change, without waiting for a renewal.
 func (t *task) report(s *slot) {
-	for {
-		select {
-		case <-t.changed:
-		case <-t.ctx.Done():
-			return
-		}
+	for t.changed.Wait(t.ctx) {
 		t.w.mu.Lock()
 		status := t.w.status(s)
 		t.w.mu.Unlock()
 		control.Report.Notify(t.w.Calls, t.scheduler, status)
-		sleep(t.ctx, control.Pause(len(status.Report)))
+		wait.Sleep(t.ctx, round.Pause(len(status.Report)))
 	}
 }
 
@@ -116,7 +107,7 @@ func (t *task) update(change func(*control.Status)) {
 	if t.ctx.Err() == nil {
 		change(&t.status)
 		t.status.Number++
-		wake(t.changed)
+		t.changed.Ring()
 	}
 }
 
@@ -261,8 +252,8 @@ func collect(b *bridge.Bridge, notes io.Writer) (files []control.File, err error
 			fmt.Fprintf(notes, "%s is not collected, because it is not a regular file\n", path)
 			return nil
 		}
-		if len(files) == maxOutputs || len(path) > maxOutputPath {
-			return fmt.Errorf("it left more than %d files in %s/, or a path over %d bytes; put them in an archive", maxOutputs, outputDir, maxOutputPath)
+		if len(files) == control.MaxOutputs || len(path) > control.MaxOutputPath {
+			return fmt.Errorf("it left more than %d files in %s/, or a path over %d bytes; put them in an archive", control.MaxOutputs, outputDir, control.MaxOutputPath)
 		}
 		blob, err := b.Publish(path)
 		if name := strings.TrimPrefix(path, outputDir+"/"); name != "stdout" || blob.Size > 0 {
@@ -283,13 +274,4 @@ func lookup(env []string, name string) (value string) {
 		}
 	}
 	return value
-}
-
-func sleep(ctx context.Context, d time.Duration) {
-	if d > 0 {
-		select {
-		case <-time.After(d):
-		case <-ctx.Done():
-		}
-	}
 }

@@ -25,6 +25,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/rpc"
 	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -56,13 +57,13 @@ type Worker struct {
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
 	requests chan auction.Request
-	rearm    chan struct{} // the next expiry may have changed
+	rearm    wait.Bell // the next expiry may have changed
 
 	mu       sync.Mutex
 	table    *lease.Table
 	slots    map[lease.ID]*slot
 	draining bool
-	vacated  chan struct{} // closed and replaced whenever a slot goes
+	vacated  wait.Cond // a slot has gone
 }
 
 // A slot is an accepted lease, until its last task has been cleaned up.
@@ -88,7 +89,7 @@ func Start(c Config) (*Worker, error) {
 	}
 	w := &Worker{
 		Config: c, table: lease.NewTable(c.CPU, c.Memory), slots: map[lease.ID]*slot{},
-		requests: make(chan auction.Request, maxGathered), rearm: make(chan struct{}, 1), vacated: make(chan struct{}),
+		requests: make(chan auction.Request, maxGathered), rearm: wait.NewBell(),
 	}
 	w.ctx, w.cancel = context.WithCancel(context.Background())
 	w.table.SetDevices(w.devices(c.Plugins.Executors()))
@@ -111,11 +112,11 @@ func (w *Worker) renew(_ context.Context, from peer.ID, r control.Renewal) (cont
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.ctx.Err() != nil {
-		return control.Status{}, lease.ErrUnknown
+		return control.Status{Ref: r.Ref, Gone: true}, nil
 	}
 	l, err := w.table.Renew(r.Lease, holder(from, r.Ref), r.Role, time.Now())
 	if err != nil {
-		return control.Status{}, err
+		return control.Status{Ref: r.Ref, Unknown: true}, nil
 	}
 	s := w.slots[l.ID]
 	if s == nil {
@@ -178,8 +179,7 @@ func (w *Worker) stop(ids []lease.ID, why string) {
 			defer w.mu.Unlock()
 			w.table.Freed(id)
 			delete(w.slots, id)
-			close(w.vacated)
-			w.vacated = make(chan struct{})
+			w.vacated.Broadcast()
 		})
 	}
 }
@@ -245,20 +245,14 @@ func (w *Worker) Capacity() (total, free sdk.Resources) {
 // the work in hand and released every lease, or until ctx ends.
 func (w *Worker) Drain(ctx context.Context) {
 	w.mu.Lock()
+	defer w.mu.Unlock()
 	w.draining = true
 	for _, s := range w.slots {
 		control.Report.Notify(w.Calls, s.scheduler(), w.status(s))
 	}
 	for len(w.slots) > 0 && ctx.Err() == nil {
-		vacated := w.vacated
-		w.mu.Unlock()
-		select {
-		case <-vacated:
-		case <-ctx.Done():
-		}
-		w.mu.Lock()
+		w.vacated.Wait(ctx, &w.mu)
 	}
-	w.mu.Unlock()
 }
 
 // Close stops every task, and tells its scheduler so as to save it the wait.
@@ -296,11 +290,4 @@ func removeTree(dir string) error {
 		return nil
 	})
 	return os.RemoveAll(dir)
-}
-
-func wake(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

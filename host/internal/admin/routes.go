@@ -1,0 +1,75 @@
+package admin
+
+import (
+	"encoding/json"
+	"errors"
+	"net/http"
+	"strconv"
+
+	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/plugin"
+	"github.com/hypha-host/hypha/host/internal/scheduler"
+)
+
+const maxBody = 8 << 20
+
+// Handler serves the routes that commands call.
+func (a *API) Handler() http.Handler {
+	mux := http.NewServeMux()
+	query := func(pattern string, answer func(*http.Request) (any, error)) {
+		mux.Handle(pattern, route(func(r *http.Request, _ *struct{}) (any, error) { return answer(r) }))
+	}
+	query("GET /status", func(*http.Request) (any, error) { return a.Status(), nil })
+	query("GET /peers", func(*http.Request) (any, error) { return append([]network.Peer{}, a.Network.Peers()...), nil })
+	query("GET /leases", func(*http.Request) (any, error) { return a.Leases(), nil })
+	query("GET /plugins", func(*http.Request) (any, error) { return append([]plugin.Info{}, a.Plugins.List()...), nil })
+	query("GET /datasets", func(r *http.Request) (any, error) { return a.Catalog.List(r.Context()) })
+	mux.Handle("POST /dht/put", route(a.put))
+	mux.Handle("POST /dht/get", route(a.get))
+	mux.Handle("/net/", a.Network.Admin())
+
+	s := a.Scheduler
+	if s == nil {
+		noScheduler := func(*http.Request) (any, error) {
+			return nil, errors.New("this host is not a scheduler; add scheduler to its --roles, or name another host with --state")
+		}
+		query("/jobs", noScheduler)
+		query("/jobs/", noScheduler)
+		return mux
+	}
+	id := func(r *http.Request) string { return r.URL.Query().Get("id") } // a name may hold anything
+	mux.Handle("POST /jobs", route(func(_ *http.Request, sub scheduler.Submission) (any, error) { return s.Submit(sub) }))
+	query("GET /jobs", func(*http.Request) (any, error) { return s.List(), nil })
+	query("GET /jobs/show", func(r *http.Request) (any, error) { return s.Show(id(r)) })
+	query("POST /jobs/cancel", func(r *http.Request) (any, error) { return s.Cancel(id(r)) })
+	query("POST /jobs/resume", func(r *http.Request) (any, error) { return s.Resume(id(r)) })
+	query("POST /jobs/remove", func(r *http.Request) (any, error) { return s.Remove(id(r)) })
+	query("GET /jobs/logs", func(r *http.Request) (any, error) {
+		offset, _ := strconv.ParseInt(r.URL.Query().Get("offset"), 10, 64) // none is the start
+		return s.Logs(id(r), offset)
+	})
+	return mux
+}
+
+func route[In any](handle func(*http.Request, In) (any, error)) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		var in In
+		var out any
+		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxBody))
+		decoder.UseNumber() // a record's whole numbers stay integers
+		err := decoder.Decode(&in)
+		if err == nil || r.ContentLength == 0 {
+			out, err = handle(r, in)
+		}
+		var text []byte
+		if err == nil {
+			text, err = json.Marshal(out)
+		}
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusUnprocessableEntity)
+			return
+		}
+		w.Header().Set("Content-Type", "application/json")
+		_, _ = w.Write(text) // the command has gone
+	})
+}

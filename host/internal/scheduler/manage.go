@@ -1,0 +1,131 @@
+package scheduler
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/hypha-host/hypha/host/internal/rpc"
+)
+
+// find takes an id, the start of only one, or the name of the latest such job.
+func (s *Scheduler) find(id string) (*job, error) {
+	var byPrefix []*job
+	var byName *job
+	for _, j := range s.all() {
+		switch {
+		case j.ID == id:
+			return j, nil
+		case j.Spec.Name == id:
+			byName = j
+		case id != "" && strings.HasPrefix(j.ID, id):
+			byPrefix = append(byPrefix, j)
+		}
+	}
+	switch {
+	case byName != nil:
+		return byName, nil
+	case len(byPrefix) == 1:
+		return byPrefix[0], nil
+	case len(byPrefix) > 1:
+		return nil, fmt.Errorf("%d jobs have an id that starts with %q; give more of it", len(byPrefix), id)
+	}
+	return nil, noJob(id)
+}
+
+func noJob(id string) error {
+	return fmt.Errorf("there is no job %q; `hypha job list` shows the jobs of this host", id)
+}
+
+// Cancel stops a job, and returns once its leases are released.
+func (s *Scheduler) Cancel(id string) (View, error) {
+	j, err := s.find(id)
+	if err != nil {
+		return View{}, err
+	}
+	j.mu.Lock()
+	e, state := j.execution, j.State
+	if e != nil {
+		e.end(Cancelled, "")
+	}
+	j.mu.Unlock()
+	if e != nil {
+		<-e.over
+	} else if state != Cancelled {
+		return View{}, fmt.Errorf("job %s has already %s", j.ID, state)
+	}
+	return j.view(), nil
+}
+
+// Resume continues a cancelled or failed job from what it had saved.
+func (s *Scheduler) Resume(id string) (View, error) {
+	j, err := s.find(id)
+	if err == nil {
+		err = s.launch(j, func() error {
+			if s.jobs[j.ID] != j {
+				return noJob(id) // it was removed meanwhile
+			}
+			if j.State != Cancelled && j.State != Failed {
+				return fmt.Errorf("job %s is in the state %q; only a cancelled or failed job can be resumed", j.ID, j.State)
+			}
+			j.log.note("resuming")
+			return nil
+		})
+	}
+	if err != nil {
+		return View{}, err
+	}
+	return j.view(), nil
+}
+
+// Remove forgets a job that has ended, with all that it has saved but its results.
+func (s *Scheduler) Remove(id string) (View, error) {
+	j, err := s.find(id)
+	if err != nil {
+		return View{}, err
+	}
+	if err := s.forget(j); err != nil {
+		return View{}, err
+	}
+	err = errors.Join(os.RemoveAll(string(j.shelf)), os.RemoveAll(j.log.path))
+	_ = os.Remove(j.dir) // unless the results are in it
+	return j.view(), err
+}
+
+func (s *Scheduler) forget(j *job) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if !j.State.Ended() {
+		return fmt.Errorf("job %s is %s; run `hypha job cancel %[1]s` first", j.ID, j.State)
+	}
+	err := s.store.remove(j.ID)
+	if err == nil {
+		delete(s.jobs, j.ID)
+	}
+	return err
+}
+
+// launch stores j as placing and starts it, if allowed agrees.
+func (s *Scheduler) launch(j *job, allowed func() error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if s.ctx.Err() != nil {
+		return rpc.ErrClosed
+	}
+	if err := allowed(); err != nil {
+		return err
+	}
+	rec := j.record
+	rec.Progress = Progress{State: Placing, Roster: j.Roster}
+	if err := s.store.put(rec); err != nil {
+		return err
+	}
+	j.Progress, s.jobs[j.ID] = rec.Progress, j
+	j.execute()
+	return nil
+}
