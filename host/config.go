@@ -50,8 +50,6 @@ type Config struct {
 	Libp2p []libp2p.Option
 	// ClockOffset is added to the wall clock.
 	ClockOffset time.Duration
-
-	local *seat
 }
 
 // Grants is what a worker lets jobs do. The zero value lets them run only the
@@ -108,10 +106,10 @@ func (c *Config) complete() error {
 
 func (c *Config) now() time.Time { return time.Now().Add(c.ClockOffset) }
 
-func (c *Config) grants() worker.Grants {
+func (c *Config) grants(own bool) worker.Grants {
 	g := worker.Grants{
 		Commands: c.Grants.AllowCommands, Hosts: c.Grants.FetchHosts, Env: c.Grants.TaskEnv,
-		Paths: c.Grants.TaskPaths, Disk: c.Grants.TaskDisk, Named: map[string]worker.Named{}, Own: c.local != nil,
+		Paths: c.Grants.TaskPaths, Disk: c.Grants.TaskDisk, Named: map[string]worker.Named{}, Own: own,
 	}
 	for name, e := range c.Grants.Executors {
 		if e.Plugin == "" {

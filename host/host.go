@@ -22,6 +22,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/network"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/rpc"
+	"github.com/hypha-host/hypha/host/internal/seat"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -34,6 +35,7 @@ func ServeChild(stock []sdk.Plugin) { plugin.ServeChild(stock) }
 // A Host is a running node.
 type Host struct {
 	cfg     Config
+	seat    *seat.Seat // nil unless the host is part of a `job run --local`
 	api     admin.API
 	calls   *rpc.Endpoint
 	web     net.Listener  // the dashboard's, if there is one
@@ -49,7 +51,7 @@ func Start(ctx context.Context, cfg Config) (*Host, error) {
 	if err := cfg.complete(); err != nil {
 		return nil, err
 	}
-	h := &Host{cfg: cfg, started: make(chan struct{})}
+	h := &Host{cfg: cfg, seat: seat.From(ctx), started: make(chan struct{})}
 	var err error
 	for _, step := range []func(context.Context) error{h.lockState, h.bindDashboard, h.startNetwork, h.loadPlugins, h.startDHT, h.startRoles} {
 		if err == nil {

@@ -58,7 +58,7 @@ func (h *Host) startRoles(context.Context) error {
 		return nil
 	}
 	h.api.Scheduler, err = scheduler.Start(scheduler.Config{
-		Dir: h.path("jobs"), Hold: h.cfg.local != nil, Report: dashboard.WriteReport,
+		Dir: h.path("jobs"), Hold: h.seat != nil, Report: dashboard.WriteReport,
 		Network: n, Calls: h.calls, Topic: topic, Transfer: files, DialReplica: h.api.Worker.DialReplica,
 		Catalog: h.api.Catalog, Plugins: h.api.Plugins, Logger: h.cfg.Logger,
 	})
@@ -70,8 +70,8 @@ func (h *Host) startRoles(context.Context) error {
 
 func (h *Host) startData() (err error) {
 	c := datanode.Config{Root: h.cfg.Datasets, Dir: h.path("manifests"), Catalog: h.api.Catalog, Logger: h.cfg.Logger}
-	if h.cfg.local != nil {
-		c.Extra = h.cfg.local.Datasets
+	if h.seat != nil {
+		c.Extra = h.seat.Datasets
 	}
 	if h.api.Data, err = datanode.Start(c); err == nil {
 		h.onClose(infallible(h.api.Data.Close))
@@ -82,12 +82,12 @@ func (h *Host) startData() (err error) {
 func (h *Host) startWorker(files *transfer.Service) (err error) {
 	c := worker.Config{
 		Dir: h.path("tasks"), CPU: h.cfg.CPU, Memory: h.cfg.Memory, Price: h.cfg.Price,
-		Grants: h.cfg.grants(), InProcess: h.cfg.InProcess,
+		Grants: h.cfg.grants(h.seat != nil), InProcess: h.cfg.InProcess,
 		Network: h.api.Network, Calls: h.calls, Transfer: files, DHT: h.api.DHT,
 		Plugins: h.api.Plugins, Now: h.cfg.now, Logger: h.cfg.Logger,
 	}
-	if seat := h.cfg.local; seat != nil {
-		c.Seat, c.Seats = seat.number, seat.Workers
+	if h.seat != nil {
+		c.Seat, c.Seats = h.seat.Number, h.seat.Workers
 	}
 	for name, named := range c.Grants.Named {
 		if _, ok := c.Plugins.Executors()[named.Plugin]; !ok {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/hypha-host/hypha/host"
 	"github.com/hypha-host/hypha/host/internal/admin"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -32,7 +33,7 @@ func Main(stock []sdk.Plugin, demo fs.FS) {
 	if err == nil {
 		os.Exit(0)
 	}
-	fmt.Fprintln(os.Stderr, "hypha:", cleanLines(err.Error()))
+	fmt.Fprintln(os.Stderr, "hypha:", printable.Lines(err.Error()))
 	if _, misused := errors.AsType[usageError](err); misused {
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
 		os.Exit(2)
@@ -119,9 +120,9 @@ func subcommands(cmd *cobra.Command) (names []string) {
 
 // ask calls the host at --state.
 func ask(cmd *cobra.Command, method, route string, in, out any) error {
-	s, err := loadSettings(cmd)
+	state, err := stateDir(cmd)
 	if err != nil {
 		return err
 	}
-	return admin.Call(cmd.Context(), s.State, method, route, in, out)
+	return admin.Call(cmd.Context(), state, method, route, in, out)
 }

@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/go-viper/mapstructure/v2"
 	"github.com/knadh/koanf/providers/confmap"
@@ -18,22 +17,23 @@ import (
 
 	"github.com/hypha-host/hypha/host"
 	"github.com/hypha-host/hypha/host/internal/tomlfile"
+	"github.com/hypha-host/hypha/sdk"
 )
 
 // settings are the keys of a host's config file.
 type settings struct {
-	State      string `toml:"state"`
-	Roles      words  `toml:"roles"`
-	Listen     words  `toml:"listen"`
-	Peer       words  `toml:"peer"`
-	Announce   words  `toml:"announce"`
-	Join       string `toml:"join"`
-	Open       bool   `toml:"open"`
-	Client     bool   `toml:"client"`
-	Rendezvous string `toml:"rendezvous"`
-	Datasets   string `toml:"datasets"`
-	HTTP       string `toml:"http"`
-	LogLevel   string `toml:"log_level"`
+	State      string   `toml:"state"`
+	Roles      words    `toml:"roles"`
+	Listen     words    `toml:"listen"`
+	Peer       words    `toml:"peer"`
+	Announce   words    `toml:"announce"`
+	Join       string   `toml:"join"`
+	Open       bool     `toml:"open"`
+	Client     bool     `toml:"client"`
+	Rendezvous string   `toml:"rendezvous"`
+	Datasets   string   `toml:"datasets"`
+	HTTP       string   `toml:"http"`
+	LogLevel   logLevel `toml:"log_level"`
 
 	Plugins string                    `toml:"plugins"`
 	Arbiter string                    `toml:"arbiter"`
@@ -67,6 +67,16 @@ func (w *words) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// A logLevel is a slog.Level whose error names the choices.
+type logLevel struct{ slog.Level }
+
+func (l *logLevel) UnmarshalText(text []byte) error {
+	if l.Level.UnmarshalText(text) != nil {
+		return fmt.Errorf("%q is not a log level; use debug, info, warn or error", text)
+	}
+	return nil
+}
+
 const defaultStateHelp = "~/.local/state/hypha"
 
 func defaultState() string {
@@ -75,49 +85,6 @@ func defaultState() string {
 	}
 	home, _ := os.UserHomeDir() // without one, the folder is relative
 	return filepath.Join(home, ".local", "state", "hypha")
-}
-
-// stateDir returns the folder of the host that a command is about.
-func stateDir(cmd *cobra.Command) string {
-	if s, err := loadSettings(cmd); err == nil {
-		return s.State
-	}
-	return cmp.Or(flagText(cmd, "state"), os.Getenv("HYPHA_STATE"), defaultState())
-}
-
-func flagText(cmd *cobra.Command, name string) string {
-	if f := cmd.Flag(name); f != nil {
-		return f.Value.String()
-	}
-	return ""
-}
-
-func addPluginFlags(cmd *cobra.Command) {
-	cmd.Flags().String("config", "", "a TOML `FILE` of settings")
-	cmd.Flags().String("plugins", "", "a `DIR` of plugins, watched for changes")
-	cmd.Flags().String("http", "", "serve the dashboard and /metrics at `ADDR`, such as :8080")
-}
-
-func addHostFlags(cmd *cobra.Command) {
-	f := cmd.Flags()
-	f.SortFlags = false
-	addPluginFlags(cmd)
-	f.StringSlice("roles", nil, "a `LIST` of gateway, scheduler, worker and data (default: all)")
-	f.StringSlice("listen", nil, "a `MULTIADDR` to listen on; may be repeated (default: a free loopback port)")
-	f.StringSlice("peer", nil, "the `MULTIADDR` of a host to stay connected to; may be repeated")
-	f.StringSlice("announce", nil, "a `MULTIADDR` to tell peers in place of those listened on; may be repeated")
-	f.String("join", "", "join a network with a `TOKEN` from 'hypha net invite'")
-	f.Bool("open", false, "join a public DHT, such as hivemind's, and offer nothing else")
-	f.Bool("client", false, "use the DHT without holding records or accepting connections")
-	f.String("rendezvous", "", "with --open, find the peers of the network `NAME` through IPFS")
-	f.String("datasets", "", "serve each subfolder of `DIR` under its name")
-	f.String("arbiter", "", "the `NAME` of the arbiter (default: the only one added, else profit)")
-	f.Float64("price", 0, "the asking price `N` per core-hour")
-	f.Float64("cpu", 0, "offer `N` cores (default: the machine's)")
-	f.String("memory", "", "offer this `SIZE` of memory, such as 8GiB (default: the machine's)")
-	f.Bool("allow-commands", false, "let jobs bring their own commands and scripts")
-	f.String("drain", "1m", "how long a stopping worker may take to hand in its work, as a `DURATION`")
-	f.String("log-level", "info", "the `LEVEL` to log from: debug, info, warn or error")
 }
 
 // loadSettings reads defaults, then the file, then HYPHA_* variables, then
@@ -224,41 +191,26 @@ func anchorPaths(values map[string]any, dir string) map[string]any {
 	return values
 }
 
-// loadConfig returns the host that a command's settings describe.
-func loadConfig(cmd *cobra.Command) (host.Config, error) {
+// stateDir returns the folder of the host that a command is about.
+func stateDir(cmd *cobra.Command) (string, error) {
 	s, err := loadSettings(cmd)
-	if err != nil {
-		return host.Config{}, err
-	}
-	var level slog.Level
-	if level.UnmarshalText([]byte(s.LogLevel)) != nil {
-		return host.Config{}, usagef("log_level is %q; it must be debug, info, warn or error", s.LogLevel)
-	}
+	return s.State, err
+}
+
+// host returns the host that s describes, without a logger.
+func (s settings) host(stock []sdk.Plugin) host.Config {
 	cfg := host.Config{
 		StateDir: s.State, Roles: s.Roles, Listen: s.Listen, Peers: s.Peer, Announce: s.Announce,
 		Join: s.Join, Open: s.Open, Client: s.Client, Rendezvous: s.Rendezvous, Datasets: s.Datasets, HTTP: s.HTTP,
-		Plugins: s.Plugins, PluginSettings: s.Plugin, Arbiter: s.Arbiter, CPU: s.CPU, Memory: s.Memory.Bytes, Price: s.Price,
+		Stock: stock, Plugins: s.Plugins, PluginSettings: s.Plugin, Arbiter: s.Arbiter,
+		CPU: s.CPU, Memory: s.Memory.Bytes, Price: s.Price,
 		Grants: host.Grants{
 			AllowCommands: s.AllowCommands, FetchHosts: s.FetchHosts, TaskEnv: s.TaskEnv, TaskPaths: s.TaskPaths,
 			TaskDisk: s.TaskDisk.Bytes, Executors: map[string]host.Executor{},
 		},
-		Logger: newLogger(cmd, level),
 	}
 	for name, e := range s.Executors {
 		cfg.Grants.Executors[name] = host.Executor(e)
 	}
-	return cfg, nil
-}
-
-// newLogger quotes whatever is not plain, so peers' text is harmless in it.
-func newLogger(cmd *cobra.Command, level slog.Level) *slog.Logger {
-	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{
-		Level: level,
-		ReplaceAttr: func(_ []string, a slog.Attr) slog.Attr {
-			if a.Key == slog.TimeKey && a.Value.Kind() == slog.KindTime {
-				a.Value = slog.StringValue(a.Value.Time().Format(time.RFC3339))
-			}
-			return a
-		},
-	}))
+	return cfg
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/dataset"
 	"github.com/hypha-host/hypha/host/internal/jobfile"
 	"github.com/hypha-host/hypha/host/internal/prepare"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -65,7 +66,7 @@ your text, or is a classifier of your table or images.`,
 	cmd.Flags().StringVar(&source.Label, "label", "", "the `COLUMN` of a table to predict")
 	cmd.Flags().IntVar(&workers, "workers", 4, "train with `N` workers")
 	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out)")
-	addPluginFlags(cmd)
+	addLocalFlags(cmd)
 	return cmd
 }
 
@@ -155,5 +156,5 @@ func showSample(cmd *cobra.Command, view scheduler.View) {
 		w = cmd.ErrOrStderr()
 	}
 	fmt.Fprintf(w, "\nHeld-out loss is %.2f; letter frequencies alone give %.2f. The model writes:\n\n%s\n",
-		view.Metrics["test_loss"], baseline, cleanLines(strings.TrimSpace(string(sample))))
+		view.Metrics["test_loss"], baseline, printable.Lines(strings.TrimSpace(string(sample))))
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host/internal/admin"
+	"github.com/hypha-host/hypha/host/internal/printable"
 )
 
 func newDHTCommand() *cobra.Command {
@@ -34,14 +35,14 @@ func newPutCommand() *cobra.Command {
 		Example: "  hypha dht put party yes --subkey alice --ttl 1h\n  hypha dht put limits '{\"max\": 3}' --parse",
 		Args:    cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			record.Key, record.Value = args[0], json.RawMessage(args[1])
+			record.Key, record.Value = args[0], args[1]
 			switch {
 			case record.TTL <= 0:
 				return usagef("--ttl must be above 0")
-			case !parse:
-				record.Value, _ = json.Marshal(args[1])
-			case !json.Valid(record.Value):
+			case parse && !json.Valid([]byte(args[1])):
 				return usagef("VALUE is not JSON; quote its strings, or leave out --parse")
+			case parse:
+				record.Value = json.RawMessage(args[1])
 			}
 			if cmd.Flags().Changed("subkey") {
 				record.Subkey = &subkey
@@ -84,7 +85,7 @@ func newGetCommand() *cobra.Command {
 			}
 			return report(cmd, answer, func(w io.Writer) {
 				if found.Subkeys == nil {
-					fmt.Fprintln(w, cleanLines(plain(found.Value)))
+					fmt.Fprintln(w, printable.Lines(plain(found.Value)))
 				}
 				var rows [][]string
 				for _, subkey := range slices.Sorted(maps.Keys(found.Subkeys)) {

@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -14,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host"
+	"github.com/hypha-host/hypha/host/internal/admin"
 	"github.com/hypha-host/hypha/host/internal/membership"
 	"github.com/hypha-host/hypha/host/internal/network"
 	"github.com/hypha-host/hypha/host/internal/plugin"
@@ -75,9 +78,12 @@ func diagnose(cmd *cobra.Command, stock []sdk.Plugin) (findings []finding) {
 		f.Check = check
 		findings = append(findings, f)
 	}
-	store := membership.StoreIn(stateDir(cmd))
-	cfg, cfgErr := loadConfig(cmd)
-	cfg.Stock = stock
+	s, cfgErr := loadSettings(cmd)
+	if cfgErr != nil {
+		// The other checks still help, if the folder is named outside the faulty settings.
+		s = settings{State: cmp.Or(flagText(cmd, "state"), os.Getenv("HYPHA_STATE"), defaultState())}
+	}
+	cfg, store := s.host(stock), membership.StoreIn(s.State)
 	if cfgErr == nil {
 		cfgErr = checkSettings(cfg, store)
 	}
@@ -88,7 +94,7 @@ func diagnose(cmd *cobra.Command, stock []sdk.Plugin) (findings []finding) {
 	}
 	add("certificate", checkCertificate(store, cfg, time.Now()))
 
-	running, err := netStatus(cmd)
+	running, err := netStatus(cmd.Context(), s.State)
 	switch {
 	case err != nil:
 		add("host", findingf(checkFailed, "%v", err).withFix("run this as the host's user, or restart the host"))
@@ -105,7 +111,7 @@ func diagnose(cmd *cobra.Command, stock []sdk.Plugin) (findings []finding) {
 	if running == nil && cfgErr != nil {
 		add("plugins", findingf(checkSkipped, "the configuration is faulty"))
 	} else {
-		add("plugins", checkPlugins(pluginHealth(cmd, cfg, running != nil)))
+		add("plugins", checkPlugins(pluginHealth(cmd.Context(), cfg, running != nil)))
 	}
 	return findings
 }
@@ -179,12 +185,12 @@ func checkCertificate(store membership.Store, cfg host.Config, now time.Time) fi
 }
 
 // pluginHealth asks the running host, or else loads the plugins as it would.
-func pluginHealth(cmd *cobra.Command, cfg host.Config, running bool) (infos []plugin.Info, err error) {
+func pluginHealth(ctx context.Context, cfg host.Config, running bool) (infos []plugin.Info, err error) {
 	if running {
-		err := ask(cmd, http.MethodGet, "/plugins", nil, &infos)
+		err := admin.Call(ctx, cfg.StateDir, http.MethodGet, "/plugins", nil, &infos)
 		return infos, err
 	}
-	set, err := plugin.Load(cmd.Context(), plugin.Config{
+	set, err := plugin.Load(ctx, plugin.Config{
 		Dir: cfg.Plugins, Stock: cfg.Stock, Arbiter: cfg.Arbiter, Settings: cfg.PluginSettings, Logger: slog.New(slog.DiscardHandler),
 		Kinds: []plugin.Kind{plugin.Strategy, plugin.Arbiter, plugin.Validator, plugin.Executor},
 	})

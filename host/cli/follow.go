@@ -12,7 +12,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host/internal/admin"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 const (
@@ -35,11 +37,17 @@ type follower struct {
 	giveUp time.Duration
 }
 
-func newFollower(cmd *cobra.Command, state string, view scheduler.View) *follower {
-	return &follower{cmd: cmd, state: state, view: view, bar: newProgress(cmd.ErrOrStderr()), begun: map[string][]string{}}
+func newFollower(cmd *cobra.Command, state string) *follower {
+	return &follower{cmd: cmd, state: state, bar: newProgress(cmd.ErrOrStderr()), begun: map[string][]string{}}
 }
 
 func jobRoute(verb, id string) string { return "/jobs/" + verb + "?id=" + url.QueryEscape(id) }
+
+// start has the host start or resume the job.
+func (f *follower) start(route string, body any) error {
+	f.since = time.Now()
+	return admin.Call(f.cmd.Context(), f.state, http.MethodPost, route, body, &f.view)
+}
 
 // poll reads the job and then its log, so that the log of an ended job is whole.
 func (f *follower) poll(ctx context.Context, show func(scheduler.Entry)) error {
@@ -66,21 +74,13 @@ func (f *follower) poll(ctx context.Context, show func(scheduler.Entry)) error {
 	}
 }
 
-func (f *follower) pause(ctx context.Context) bool {
-	select {
-	case <-time.After(pollEvery):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
-
 func (f *follower) print(e scheduler.Entry) {
 	source := e.PeerID + string(e.Role) + e.Stream
 	if e.More {
 		f.begun[source] = append(f.begun[source], e.Text)
 		return
 	}
-	text := cleanLines(strings.Join(append(f.begun[source], e.Text), ""))
+	text := printable.Lines(strings.Join(append(f.begun[source], e.Text), ""))
 	delete(f.begun, source)
 	switch {
 	case e.Stream == scheduler.Event:
@@ -96,14 +96,14 @@ func (f *follower) say(format string, args ...any) {
 	fmt.Fprintf(f.bar.above(f.cmd.ErrOrStderr()), format+"\n", args...)
 }
 
-// follow returns the job once it has ended. An interrupt cancels it.
-func (f *follower) follow() (scheduler.View, error) {
+// follow returns once the job has ended. An interrupt cancels it.
+func (f *follower) follow() error {
 	defer f.bar.finish()
 	ctx := context.WithoutCancel(f.cmd.Context())
 	f.say("job %q is %s", f.view.Name, f.view.ID)
 	var missingSince time.Time
 	for changedAt := time.Now(); !f.view.State.Ended(); {
-		interrupted, before := !f.pause(f.cmd.Context()), f.view
+		interrupted, before := !wait.Sleep(f.cmd.Context(), pollEvery), f.view
 		stuck := f.giveUp > 0 && f.view.State == scheduler.Placing && f.view.Reason != "" && time.Since(changedAt) > f.giveUp
 		if interrupted || stuck {
 			// If it has just ended by itself, the poll shows how.
@@ -114,14 +114,14 @@ func (f *follower) follow() (scheduler.View, error) {
 		case err == nil:
 			missingSince = time.Time{}
 		case interrupted:
-			return f.view, fmt.Errorf("the job was not cancelled, so run `hypha job cancel %s` when its host is back: %w", f.view.ID, err)
+			return fmt.Errorf("the job was not cancelled, so run `hypha job cancel %s` when its host is back: %w", f.view.ID, err)
 		case !errors.Is(err, admin.ErrNoHost):
-			return f.view, err
+			return err
 		case missingSince.IsZero():
 			missingSince = time.Now()
 			f.say("the host has stopped; the job resumes when it starts again")
 		case time.Since(missingSince) > hostPatience:
-			return f.view, err
+			return err
 		}
 		if stuck && f.view.State == scheduler.Cancelled {
 			f.view.State, f.view.Reason = scheduler.Failed, before.Reason
@@ -137,5 +137,5 @@ func (f *follower) follow() (scheduler.View, error) {
 		done, total, text := headway(f.view)
 		f.bar.update(done, total, text)
 	}
-	return f.view, nil
+	return nil
 }

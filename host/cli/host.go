@@ -39,11 +39,8 @@ func runHost(cmd *cobra.Command, stock []sdk.Plugin) error {
 	if err != nil {
 		return err
 	}
-	cfg, err := loadConfig(cmd)
-	if err != nil {
-		return err
-	}
-	cfg.Stock = stock
+	cfg := s.host(stock)
+	cfg.Logger = newLogger(cmd, s.LogLevel.Level)
 	interrupts := make(chan os.Signal, 2)
 	signal.Notify(interrupts, os.Interrupt, syscall.SIGTERM)
 	defer signal.Stop(interrupts)
@@ -52,7 +49,7 @@ func runHost(cmd *cobra.Command, stock []sdk.Plugin) error {
 		return err
 	}
 	var status admin.Status
-	if ask(cmd, http.MethodGet, "/status", nil, &status) == nil {
+	if admin.Call(cmd.Context(), s.State, http.MethodGet, "/status", nil, &status) == nil {
 		_ = report(cmd, status, func(w io.Writer) { printWelcome(w, status) }) // a host outlives a closed output
 	}
 	<-cmd.Context().Done()

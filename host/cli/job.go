@@ -5,12 +5,13 @@ import (
 	"io"
 	"net/http"
 	"path/filepath"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -26,6 +27,7 @@ func newJobCommand(stock []sdk.Plugin) *cobra.Command {
 		newLogsCommand(),
 		newJobCall("cancel", "Stop a job, keeping what it has saved", http.MethodPost),
 		newResumeCommand(),
+		newRemoveCommand(),
 		newPlanCommand(),
 	)
 	return cmd
@@ -59,32 +61,36 @@ an interruption, the same command with the same --out continues the job.`,
 			if err != nil {
 				return err
 			}
-			var view scheduler.View
 			if workers > 0 {
-				view, err = runLocally(cmd, stock, job, workers, out)
-			} else {
-				view, err = submit(cmd, job, out, detach)
+				view, err := runLocally(cmd, stock, job, workers, out)
+				return conclude(cmd, view, err)
 			}
-			return conclude(cmd, view, err)
+			if out != "" {
+				if out, err = filepath.Abs(out); err != nil {
+					return err
+				}
+			}
+			return launch(cmd, "/jobs", scheduler.Submission{Job: job, Out: out}, detach)
 		},
 	}
 	cmd.Flags().IntVar(&workers, "local", 0, "run on a private network of `N` workers on this machine")
 	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out with --local, else in the host's state)")
 	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")
-	addPluginFlags(cmd)
+	addLocalFlags(cmd)
 	return cmd
 }
 
-func submit(cmd *cobra.Command, job jobfile.Job, out string, detach bool) (view scheduler.View, err error) {
-	if out != "" {
-		if out, err = filepath.Abs(out); err != nil {
-			return view, err
-		}
+// launch starts or resumes a job on the host at --state, and follows it.
+func launch(cmd *cobra.Command, route string, body any, detach bool) error {
+	state, err := stateDir(cmd)
+	if err != nil {
+		return err
 	}
-	if err := ask(cmd, http.MethodPost, "/jobs", scheduler.Submission{Job: job, Out: out}, &view); err != nil || detach {
-		return view, err
+	f := newFollower(cmd, state)
+	if err = f.start(route, body); err == nil && !detach {
+		err = f.follow()
 	}
-	return newFollower(cmd, stateDir(cmd), view).follow()
+	return conclude(cmd, f.view, err)
 }
 
 // conclude reports a job that was started, and fails if the job did.
@@ -131,19 +137,29 @@ func newResumeCommand() *cobra.Command {
 		Use: "resume ID", Short: "Continue a cancelled or failed job, and follow it to its end",
 		Example: "  hypha job resume 3f9a1c07be", Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var view scheduler.View
-			since := time.Now()
-			if err := ask(cmd, http.MethodPost, jobRoute("resume", args[0]), nil, &view); err != nil || detach {
-				return conclude(cmd, view, err)
-			}
-			f := newFollower(cmd, stateDir(cmd), view)
-			f.since = since
-			view, err := f.follow()
-			return conclude(cmd, view, err)
+			return launch(cmd, jobRoute("resume", args[0]), nil, detach)
 		},
 	}
 	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")
 	return cmd
+}
+
+func newRemoveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "remove ID", Short: "Forget a job that has ended, and free its space",
+		Long: `Forget a job that has ended, with its log and checkpoints, so that it cannot be
+resumed. Its results stay.`,
+		Example: "  hypha job remove 3f9a1c07be", Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			var view scheduler.View
+			if err := ask(cmd, http.MethodPost, jobRoute("remove", args[0]), nil, &view); err != nil {
+				return err
+			}
+			return report(cmd, view, func(w io.Writer) {
+				fmt.Fprintf(w, "Removed job %q (%s). Its results stay in %s\n", view.Name, view.ID, printable.Line(view.Out))
+			})
+		},
+	}
 }
 
 func newLogsCommand() *cobra.Command {
@@ -156,8 +172,12 @@ scheduler's notes go to standard error. --json says who wrote each line, and whe
 		Example: "  hypha job logs 3f9a1c07be --follow",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			entries := []scheduler.Entry{}
-			f := newFollower(cmd, stateDir(cmd), scheduler.View{ID: args[0]})
+			state, err := stateDir(cmd)
+			if err != nil {
+				return err
+			}
+			entries, f := []scheduler.Entry{}, newFollower(cmd, state)
+			f.view.ID = args[0]
 			show := f.print
 			if wantsJSON(cmd) {
 				show = func(e scheduler.Entry) { entries = append(entries, e) }
@@ -166,7 +186,7 @@ scheduler's notes go to standard error. --json says who wrote each line, and whe
 				if err := f.poll(cmd.Context(), show); err != nil {
 					return err
 				}
-				if !follow || f.view.State.Ended() || !f.pause(cmd.Context()) {
+				if !follow || f.view.State.Ended() || !wait.Sleep(cmd.Context(), pollEvery) {
 					return report(cmd, entries, func(io.Writer) {})
 				}
 			}

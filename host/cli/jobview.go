@@ -11,6 +11,7 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 )
 
@@ -101,5 +102,5 @@ func why(v scheduler.View) string {
 	} else if v.State.Ended() {
 		verb = "stopped"
 	}
-	return fmt.Sprintf("job %q %s: %s", v.Name, verb, cleanLines(v.Reason))
+	return fmt.Sprintf("job %q %s: %s", v.Name, verb, printable.Lines(v.Reason))
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -8,15 +9,17 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host"
 	"github.com/hypha-host/hypha/host/internal/admin"
 	"github.com/hypha-host/hypha/host/internal/dataset"
 	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/seat"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -47,12 +50,12 @@ func defaultOut(name string) (string, error) {
 // runLocally runs a job on a private network. Its state stays in the output
 // folder unless it succeeds, so that the same command can continue it.
 func runLocally(cmd *cobra.Command, stock []sdk.Plugin, job jobfile.Job, workers int, out string) (view scheduler.View, err error) {
-	cfg, err := loadConfig(cmd)
+	s, err := loadSettings(cmd)
 	if err != nil {
 		return view, err
 	}
-	local, err := localNetwork(&cfg, &job, workers)
-	if err != nil {
+	place := seat.Seat{Workers: workers}
+	if place.Datasets, err = pinDataset(&job, s.Datasets); err != nil {
 		return view, err
 	}
 	if out == "" {
@@ -66,73 +69,55 @@ func runLocally(cmd *cobra.Command, stock []sdk.Plugin, job jobfile.Job, workers
 	if err := os.MkdirAll(out, 0o777); err != nil {
 		return view, fmt.Errorf("--out: %w", err)
 	}
-	cfg.StateDir, cfg.Stock, cfg.Logger = filepath.Join(out, localState), stock, newLogger(cmd, slog.LevelError)
-	if os.Getenv("HYPHA_LOG_LEVEL") == "debug" {
-		cfg.Logger = newLogger(cmd, slog.LevelDebug)
+	cfg, level := s.host(stock), slog.LevelError // the follower says all that a host would
+	if s.LogLevel.Level == slog.LevelDebug {
+		level = slog.LevelDebug
 	}
+	cfg.StateDir, cfg.Logger = filepath.Join(out, localState), newLogger(cmd, level)
 	_, missing := os.Stat(cfg.StateDir)
 	defer func() {
 		if view.State == scheduler.Succeeded || view.ID == "" && missing != nil {
 			err = errors.Join(err, os.RemoveAll(cfg.StateDir))
 			_ = os.Remove(out) // only if it is empty
 		} else if view.Samples > 0 && job.Kind != jobfile.KindServe {
-			fmt.Fprintf(cmd.ErrOrStderr(), "To continue, run the same command with --out %s\n", clean(out))
+			fmt.Fprintf(cmd.ErrOrStderr(), "To continue, run the same command with --out %s\n", printable.Line(out))
 		}
 	}()
 
-	h, err := host.StartLocal(cmd.Context(), cfg, local)
+	network, err := startLocal(cmd.Context(), cfg, job, place)
 	if err != nil {
 		return view, err
 	}
-	defer func() { err = errors.Join(err, h.Close()) }()
+	defer func() { err = errors.Join(err, network.close()) }()
 	var status admin.Status
 	if admin.Call(cmd.Context(), cfg.StateDir, http.MethodGet, "/status", nil, &status) == nil && status.Dashboard != "" {
 		fmt.Fprintln(cmd.ErrOrStderr(), "dashboard:", status.Dashboard)
 	}
-	since := time.Now()
-	if err := admin.Call(cmd.Context(), cfg.StateDir, http.MethodPost, "/jobs", scheduler.Submission{Job: job, Out: out, Continue: true}, &view); err != nil {
-		return view, err
+	f := newFollower(cmd, cfg.StateDir)
+	f.giveUp = localPatience
+	if err = f.start("/jobs", scheduler.Submission{Job: job, Out: out, Continue: true}); err == nil {
+		err = f.follow()
 	}
-	f := newFollower(cmd, cfg.StateDir, view)
-	f.since, f.giveUp = since, localPatience
-	return f.follow()
+	return f.view, err
 }
 
-// localNetwork sizes a network for job. It turns a dataset's path into a name,
-// pinned to its content, so that changed data never continues an old run.
-func localNetwork(cfg *host.Config, job *jobfile.Job, workers int) (host.Local, error) {
-	local := host.Local{Workers: workers, Each: job.Resources(job.Role()), Executor: job.Workers.Executor}
-	if job.Kind == jobfile.KindTrain {
-		local.Each = local.Each.Add(job.Resources(sdk.RoleAggregator))
-		local.Workers = max(workers, job.Train.Aggregators)
+// pinDataset turns the path of a job's dataset into a name, pinned to its
+// content, so that changed data never continues an old run. It returns the
+// folder under that name.
+func pinDataset(job *jobfile.Job, datasets string) (map[string]string, error) {
+	name := job.Data.Dataset
+	if name == "" {
+		return nil, nil
 	}
-	if _, own := cfg.Grants.Executors["causal-lm"]; !own {
-		stock := host.Executor{Command: []string{"python3", "-m", "hypha_bridge.causal_lm"}}
-		if job.Workers.GPU > 0 {
-			stock.Plugin = "gpu"
-		}
-		cfg.Grants.Executors["causal-lm"] = stock
+	places := []string{job.Path(name), job.Path(filepath.Join("datasets", name)), filepath.Join(datasets, name)}
+	i := slices.IndexFunc(places, dataset.IsDataset)
+	if i < 0 {
+		return nil, fmt.Errorf("data.dataset: there is no dataset at %s; make one with `hypha data prepare SRC --out DIR`, and give its path", places[0])
 	}
-	if name := job.Data.Dataset; name != "" {
-		dir := job.Path(name)
-		for _, other := range []string{job.Path(filepath.Join("datasets", name)), filepath.Join(cfg.Datasets, name)} {
-			if !dataset.IsDataset(dir) && dataset.IsDataset(other) {
-				dir = other
-			}
-		}
-		if !dataset.IsDataset(dir) {
-			return local, fmt.Errorf("data.dataset: there is no dataset at %s; make one with `hypha data prepare SRC --out DIR`, and give its path", dir)
-		}
-		d, err := dataset.Open(dir)
-		if err != nil {
-			return local, err
-		}
-		job.Data.Dataset = filepath.Base(dir)
-		if job.Data.Digest == "" {
-			job.Data.Digest = d.Manifest.Digest()
-		}
-		local.Datasets = map[string]string{job.Data.Dataset: dir}
+	d, err := dataset.Open(places[i])
+	if err != nil {
+		return nil, err
 	}
-	cfg.Datasets = ""
-	return local, nil
+	job.Data.Dataset, job.Data.Digest = filepath.Base(places[i]), cmp.Or(job.Data.Digest, d.Manifest.Digest())
+	return map[string]string{job.Data.Dataset: places[i]}, nil
 }

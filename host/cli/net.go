@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -39,9 +40,9 @@ These commands work on the --state folder, whether or not its host is running.`,
 }
 
 // netStatus asks the running host. It returns nil if there is none.
-func netStatus(cmd *cobra.Command) (*network.Status, error) {
+func netStatus(ctx context.Context, state string) (*network.Status, error) {
 	status := new(network.Status)
-	switch err := ask(cmd, http.MethodGet, "/net/status", nil, status); {
+	switch err := admin.Call(ctx, state, http.MethodGet, "/net/status", nil, status); {
 	case errors.Is(err, admin.ErrNoHost):
 		return nil, nil
 	case err != nil:
@@ -59,11 +60,15 @@ all interfaces, and serves only members.`,
 		Example: "  hypha net init",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			running, err := netStatus(cmd)
+			state, err := stateDir(cmd)
 			if err != nil {
 				return err
 			}
-			store := membership.StoreIn(stateDir(cmd))
+			running, err := netStatus(cmd.Context(), state)
+			if err != nil {
+				return err
+			}
+			store := membership.StoreIn(state)
 			authority, err := store.Init(time.Now())
 			if err != nil {
 				return err
@@ -131,12 +136,16 @@ func (f inviteFlags) invite(cmd *cobra.Command) error {
 	if err != nil {
 		return usagef("--addr: %v", err)
 	}
-	store := membership.StoreIn(stateDir(cmd))
+	state, err := stateDir(cmd)
+	if err != nil {
+		return err
+	}
+	store := membership.StoreIn(state)
 	authority, err := store.Authority()
 	if err != nil {
 		return err
 	}
-	running, err := netStatus(cmd)
+	running, err := netStatus(cmd.Context(), state)
 	if err != nil {
 		return err
 	}
@@ -199,14 +208,18 @@ on hearing of it. PEER is an id from ` + "`hypha peers`.",
 			if err != nil {
 				return usagef("%q is not a peer id; copy a whole one from `hypha peers`", args[0])
 			}
-			authority, err := membership.StoreIn(stateDir(cmd)).Authority()
+			state, err := stateDir(cmd)
+			if err != nil {
+				return err
+			}
+			authority, err := membership.StoreIn(state).Authority()
 			if err != nil {
 				return err
 			}
 			if err := authority.Revoke(id); err != nil {
 				return err
 			}
-			running, err := netStatus(cmd)
+			running, err := netStatus(cmd.Context(), state)
 			if err != nil {
 				return fmt.Errorf("the revocation is recorded, but the host may not be spreading it: %w", err)
 			}

@@ -4,12 +4,14 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"log/slog"
 	"strings"
 	"text/tabwriter"
-	"unicode"
-	"unicode/utf8"
+	"time"
 
 	"github.com/spf13/cobra"
+
+	"github.com/hypha-host/hypha/host/internal/printable"
 )
 
 func wantsJSON(cmd *cobra.Command) bool {
@@ -28,27 +30,8 @@ func report(cmd *cobra.Command, value any, human func(w io.Writer)) error {
 	if err != nil {
 		return err
 	}
-	// JSON lets through the controls above ASCII, which a terminal obeys too.
-	_, err = fmt.Fprintln(cmd.OutOrStdout(), escape(string(text), "\n", `\u%04x`))
+	_, err = fmt.Fprintln(cmd.OutOrStdout(), printable.JSON(text))
 	return err
-}
-
-// clean makes text from users or peers harmless on one line of a terminal.
-func clean(text string) string { return escape(text, "", `\x%02x`) }
-
-// cleanLines is clean for text that may have lines and tabs.
-func cleanLines(text string) string { return escape(text, "\n\t", `\x%02x`) }
-
-func escape(text, allowed, format string) string {
-	var out strings.Builder
-	for _, r := range text {
-		if r != utf8.RuneError && (unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r)) && !strings.ContainsRune(allowed, r) {
-			fmt.Fprintf(&out, format, r)
-		} else {
-			out.WriteRune(r)
-		}
-	}
-	return out.String()
 }
 
 // table prints aligned columns. A nil header prints none.
@@ -61,7 +44,7 @@ func table(w io.Writer, header []string, rows [][]string) {
 	for _, row := range rows {
 		cells := make([]string, len(row))
 		for i, cell := range row {
-			cells[i] = clean(cell)
+			cells[i] = printable.Line(cell)
 		}
 		fmt.Fprintln(tw, strings.Join(cells, "\t"))
 	}
@@ -81,4 +64,17 @@ func join[S ~string](items []S) string {
 		words[i] = string(item)
 	}
 	return strings.Join(words, ", ")
+}
+
+// newLogger quotes whatever is not plain, so peers' text is harmless in it.
+func newLogger(cmd *cobra.Command, level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{
+		Level: level,
+		ReplaceAttr: func(_ []string, a slog.Attr) slog.Attr {
+			if a.Key == slog.TimeKey && a.Value.Kind() == slog.KindTime {
+				a.Value = slog.StringValue(a.Value.Time().Format(time.RFC3339))
+			}
+			return a
+		},
+	}))
 }

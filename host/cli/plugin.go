@@ -4,20 +4,17 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
-	"net/http"
 	"path/filepath"
 	"strconv"
 	"time"
 
 	"github.com/dustin/go-humanize"
-	"github.com/pelletier/go-toml/v2"
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/plugin/build"
 	"github.com/hypha-host/hypha/host/internal/plugin/scaffold"
-	"github.com/hypha-host/hypha/host/internal/textfile"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -29,7 +26,8 @@ func newPluginCommand(stock []sdk.Plugin) *cobra.Command {
   hypha plugin build small
   cp -r small plugins/`,
 	}
-	cmd.AddCommand(newPluginNewCommand(), newPluginBuildCommand(), newPluginTestCommand(stock), newPluginListCommand())
+	cmd.AddCommand(newPluginNewCommand(), newPluginBuildCommand(), newPluginTestCommand(stock),
+		newQuery("list", "Show a running host's plugins, with their health, calls and latency", "hypha plugin list", "/plugins", printPlugins))
 	return cmd
 }
 
@@ -52,8 +50,8 @@ KIND is strategy, arbiter, validator or executor.`,
 			}
 			made := map[string]string{"name": filepath.Base(dir), "kind": kind, "runtime": runtime, "dir": dir}
 			return report(cmd, made, func(w io.Writer) {
-				fmt.Fprintf(w, "Made the %s %s. Edit %s, then:\n", kind, made["name"], clean(filepath.Join(dir, "main.go")))
-				fmt.Fprintf(w, "  hypha plugin build %[1]s\n  hypha plugin test %[1]s\n", clean(dir))
+				fmt.Fprintf(w, "Made the %s %s. Edit %s, then:\n", kind, made["name"], printable.Line(filepath.Join(dir, "main.go")))
+				fmt.Fprintf(w, "  hypha plugin build %[1]s\n  hypha plugin test %[1]s\n", printable.Line(dir))
 				fmt.Fprintln(w, "and copy the folder into the one that a host was given with --plugins.")
 			})
 		},
@@ -74,14 +72,13 @@ func newPluginBuildCommand() *cobra.Command {
 				return err
 			}
 			return report(cmd, built, func(w io.Writer) {
-				fmt.Fprintf(w, "Built %s (%s, %s)\n", clean(built.File), humanize.IBytes(uint64(built.Size)), built.Checksum)
+				fmt.Fprintf(w, "Built %s (%s, %s)\n", printable.Line(built.File), humanize.IBytes(uint64(built.Size)), built.Checksum)
 			})
 		},
 	}
 }
 
 func newPluginTestCommand(stock []sdk.Plugin) *cobra.Command {
-	var config string
 	cmd := &cobra.Command{
 		Use:   "test DIR",
 		Short: "Load a built plugin as a host would, and run the conformance checks",
@@ -89,35 +86,19 @@ func newPluginTestCommand(stock []sdk.Plugin) *cobra.Command {
   hypha plugin test small.wasm --config host.toml`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			settings, err := pluginSettings(config)
+			s, err := loadSettings(cmd)
 			if err != nil {
 				return err
 			}
-			log := slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
-			trial, err := plugin.Test(cmd.Context(), args[0], plugin.Config{Stock: stock, Settings: settings, Logger: log})
+			trial, err := plugin.Test(cmd.Context(), args[0], plugin.Config{Stock: stock, Settings: s.Plugin, Logger: newLogger(cmd, s.LogLevel.Level)})
 			if err != nil {
 				return err
 			}
 			return reportTrial(cmd, trial)
 		},
 	}
-	cmd.Flags().StringVar(&config, "config", "", "a host's config `file`, to take [plugin.NAME] from")
+	cmd.Flags().String("config", "", "a host's config `FILE`, to take [plugin.NAME] from")
 	return cmd
-}
-
-func pluginSettings(config string) (map[string]map[string]any, error) {
-	if config == "" {
-		return nil, nil
-	}
-	text, err := textfile.Read(config, 1<<20)
-	if err != nil {
-		return nil, err
-	}
-	var file struct{ Plugin map[string]map[string]any }
-	if err := toml.Unmarshal(text, &file); err != nil {
-		return nil, fmt.Errorf("%s: %w", config, err)
-	}
-	return file.Plugin, nil
 }
 
 func reportTrial(cmd *cobra.Command, trial plugin.Trial) error {
@@ -143,7 +124,7 @@ func reportTrial(cmd *cobra.Command, trial plugin.Trial) error {
 			if c.Passed {
 				fmt.Fprintf(w, "ok    %s\n", c.Rule)
 			} else {
-				fmt.Fprintf(w, "FAIL  %s: %s\n", c.Rule, clean(c.Error))
+				fmt.Fprintf(w, "FAIL  %s: %s\n", c.Rule, printable.Line(c.Error))
 			}
 		}
 		if failed == 0 {
@@ -154,22 +135,6 @@ func reportTrial(cmd *cobra.Command, trial plugin.Trial) error {
 		return fmt.Errorf("the %s %s fails %d of %d checks", m.Kind, m.Name, failed, len(checks))
 	}
 	return err
-}
-
-func newPluginListCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:     "list",
-		Short:   "Show a running host's plugins, with their health, calls and latency",
-		Example: "  hypha plugin list\n  hypha plugin list --json",
-		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			var plugins []plugin.Info
-			if err := ask(cmd, http.MethodGet, "/plugins", nil, &plugins); err != nil {
-				return err
-			}
-			return report(cmd, plugins, func(w io.Writer) { printPlugins(w, plugins) })
-		},
-	}
 }
 
 func printPlugins(w io.Writer, plugins []plugin.Info) {
@@ -183,14 +148,14 @@ func printPlugins(w io.Writer, plugins []plugin.Info) {
 			latency = time.Duration(p.Latency * float64(time.Second)).Round(time.Microsecond).String()
 		}
 		rows = append(rows, []string{
-			clean(p.Name), string(p.Kind), p.Runtime, origin, p.Health,
+			p.Name, string(p.Kind), p.Runtime, origin, p.Health,
 			strconv.FormatInt(p.Calls, 10), strconv.FormatInt(p.Failures, 10), latency,
 		})
 	}
 	table(w, []string{"NAME", "KIND", "RUNTIME", "ORIGIN", "HEALTH", "CALLS", "FAILURES", "LATENCY"}, rows)
 	for _, p := range plugins {
 		if p.Error != "" {
-			fmt.Fprintf(w, "\n%s: %s\n", clean(p.Name), clean(p.Error))
+			fmt.Fprintf(w, "\n%s: %s\n", printable.Line(p.Name), printable.Line(p.Error))
 		}
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hypha-host/hypha/host/internal/dataset"
 	"github.com/hypha-host/hypha/host/internal/prepare"
+	"github.com/hypha-host/hypha/host/internal/printable"
 )
 
 // prepareFlags holds the options, and the flags that are spelled differently.
@@ -117,12 +118,12 @@ func characterFlag(name, value string) (rune, error) {
 func runPrepare(cmd *cobra.Command, opts prepare.Options) (dataset.Manifest, error) {
 	var notes []string
 	bar := newProgress(cmd.ErrOrStderr())
-	opts.Progress = func(done, total int64) { bar.update(done, total, "preparing "+clean(opts.Source)) }
+	opts.Progress = func(done, total int64) { bar.update(done, total, "preparing "+printable.Line(opts.Source)) }
 	opts.Note = func(text string) { notes = append(notes, text) }
 	m, err := prepare.Run(cmd.Context(), opts)
 	bar.finish()
 	for _, text := range notes {
-		fmt.Fprintln(cmd.ErrOrStderr(), "note:", clean(text))
+		fmt.Fprintln(cmd.ErrOrStderr(), "note:", printable.Line(text))
 	}
 	return m, err
 }
@@ -140,7 +141,7 @@ type prepareSummary struct {
 
 func (s prepareSummary) print(w io.Writer) {
 	fmt.Fprintf(w, "Prepared %s: %s rows to train on and %s to test, %s in %d slices\n",
-		clean(s.Dir), humanize.Comma(s.Rows), humanize.Comma(s.TestRows), humanize.Bytes(uint64(s.Size)), s.Slices)
+		printable.Line(s.Dir), humanize.Comma(s.Rows), humanize.Comma(s.TestRows), humanize.Bytes(uint64(s.Size)), s.Slices)
 	for _, t := range s.Tensors {
 		fmt.Fprintf(w, "  %s\n", t)
 	}
@@ -148,7 +149,7 @@ func (s prepareSummary) print(w io.Writer) {
 		const most = 20
 		var names []string
 		for _, name := range s.Classes[:min(n, most)] {
-			names = append(names, clean(name))
+			names = append(names, printable.Line(name))
 		}
 		if n > most {
 			names = append(names, "...")
