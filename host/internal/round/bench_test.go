@@ -1,6 +1,7 @@
 package round
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"runtime"
@@ -19,9 +20,10 @@ import (
 // the stock strategy, and writing orders and a checkpoint each round.
 type fleet struct {
 	*rig
-	seats []*seat
-	byID  map[string]*seat
-	spent time.Duration
+	seats   []*seat
+	byID    map[string]*seat
+	spent   time.Duration
+	traffic int // bytes of orders and reports
 }
 
 type seat struct {
@@ -29,7 +31,7 @@ type seat struct {
 	order             *bridge.Order
 	stale             bool
 	orderAt, reportAt time.Time
-	report            []byte
+	report, last      []byte
 }
 
 func newFleet(b *testing.B, trainers, sliceCount int) *fleet {
@@ -82,6 +84,11 @@ func (s *seat) speak(now time.Time) {
 		s.report, _ = json.Marshal(s.aggregate(*s.order))
 	}
 	s.reportAt = now.Add(max(50*time.Millisecond, Pause(len(s.report))))
+	if bytes.Equal(s.report, s.last) {
+		s.report = nil // a task that waits says nothing
+	} else {
+		s.last = s.report
+	}
 }
 
 func (f *fleet) schedule(tick bool) {
@@ -91,7 +98,7 @@ func (f *fleet) schedule(tick bool) {
 			f.must(json.Unmarshal(s.report, &report))
 			f.Report(s.id, report, f.now)
 			f.carryOut()
-			s.report = nil
+			f.traffic, s.report = f.traffic+len(s.report), nil
 		}
 	}
 	if tick {
@@ -103,7 +110,7 @@ func (f *fleet) schedule(tick bool) {
 			s.order, s.stale = new(f.Order(s.id)), false
 			text, err := json.Marshal(s.order)
 			f.must(err)
-			s.orderAt = f.now.Add(Pause(len(text)))
+			f.traffic, s.orderAt = f.traffic+len(text), f.now.Add(Pause(len(text)))
 		}
 	}
 }
@@ -163,7 +170,7 @@ func BenchmarkScaling(b *testing.B) {
 				times[i] = append(times[i], f.round().Seconds())
 			}
 		}
-		seconds, bytes := make([]float64, len(fleets)), make([]float64, len(fleets))
+		seconds, memory := make([]float64, len(fleets)), make([]float64, len(fleets))
 		for i, f := range fleets {
 			if want := rounds * f.cfg.SamplesPerRound; f.Used() < want*99/100 {
 				b.Fatalf("%s: the rounds counted %d of %d samples", sizes[i].name, f.Used(), want)
@@ -172,14 +179,15 @@ func BenchmarkScaling(b *testing.B) {
 			f.seats, f.byID, f.plan = nil, nil, Plan{}
 			with := liveBytes()
 			f.Run = nil
-			seconds[i], bytes[i] = times[i][rounds/2], with-liveBytes()
+			seconds[i], memory[i] = times[i][rounds/2], with-liveBytes()
 			runtime.KeepAlive(fleets)
 		}
 		b.ReportMetric(seconds[0]*1000, "cpu-ms/round")
-		b.ReportMetric(bytes[0]/1e6, "MB")
+		b.ReportMetric(memory[0]/1e6, "MB")
 		for i, size := range sizes[1:] {
 			b.ReportMetric(seconds[i+1]/seconds[0], "x-time/10x-"+size.name)
-			b.ReportMetric(bytes[i+1]/bytes[0], "x-memory/10x-"+size.name)
+			b.ReportMetric(float64(fleets[i+1].traffic)/float64(fleets[0].traffic), "x-traffic/10x-"+size.name)
+			b.ReportMetric(memory[i+1]/memory[0], "x-memory/10x-"+size.name)
 		}
 	}
 }
