@@ -130,19 +130,3 @@ func (d *DHT) greetConnected(ctx context.Context) {
 	peers := slices.DeleteFunc(d.host.Network().Peers(), func(p peer.ID) bool { return !d.speaks(p) || d.banned(p) })
 	each(ctx, d, peers[:min(len(peers), d.bucketSize)], func(p peer.ID) { _, _, _ = d.ping(&routing.Contact{Peer: p}, false) })
 }
-
-// each runs f on all the items at once, and waits for them while ctx lasts.
-func each[T any](ctx context.Context, d *DHT, items []T, f func(T)) {
-	done := make(chan struct{}, len(items))
-	for _, item := range items {
-		d.group.Go(func() {
-			f(item)
-			done <- struct{}{}
-		})
-	}
-	for range items {
-		if _, err := receive(ctx, d, done); err != nil {
-			return
-		}
-	}
-}
