@@ -92,19 +92,18 @@ func (d *DHT) ping(to *routing.Contact, callBack bool) (*wire.PingResponse, time
 	return response, offset, nil
 }
 
-// find returns a result for each id. The response is nil after an error.
-func (d *DHT) find(to *routing.Contact, ids [][]byte, values bool) (response *wire.FindResponse, holder *ID, err error) {
+// find returns a result for each key. The response is nil after an error.
+func (d *DHT) find(to *routing.Contact, request *wire.FindRequest) (response *wire.FindResponse, holder *ID, err error) {
 	response = new(wire.FindResponse)
-	holder, err = d.call(to, wire.Find, &wire.FindRequest{Node: d.node(), Keys: ids, Compact: true, OmitValues: !values}, response)
-	if err != nil {
+	if holder, err = d.call(to, wire.Find, request, response); err != nil {
 		return nil, nil, err
 	}
-	if len(response.Results) != len(ids) {
-		return nil, nil, fmt.Errorf("peer %s gave %d results for %d keys", to.Peer, len(response.Results), len(ids))
+	if len(response.Results) != len(request.Keys) {
+		return nil, nil, fmt.Errorf("peer %s gave %d results for %d keys", to.Peer, len(response.Results), len(request.Keys))
 	}
 	// Deferred values are a suffix, and never the first, so this ends.
 	if i := slices.IndexFunc(response.Results, (*wire.FindResult).GetDeferred); i > 0 {
-		rest, _, err := d.find(to, ids[i:], values)
+		rest, _, err := d.find(to, &wire.FindRequest{Node: request.Node, Keys: request.Keys[i:], Compact: true})
 		if err != nil {
 			return nil, nil, err
 		}

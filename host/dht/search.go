@@ -79,6 +79,7 @@ type walk struct {
 	lookup
 	first   int // of targets, which the beam numbers from 0
 	beam    *beam.Search
+	hearsay beam.Node // the first that a peer named; this node has met those before it
 	replies chan *flight
 	over    chan struct{}
 	prompt  []*flight // in flight and not yet slow, oldest first
@@ -163,7 +164,7 @@ func (w *walk) seed() {
 			n, ok := numbers[c]
 			if !ok {
 				n, _ = w.beam.Learn(*c)
-				numbers[c] = n
+				numbers[c], w.hearsay = n, max(w.hearsay, n+1)
 			}
 			w.beam.Offer(i, n)
 		}
@@ -177,13 +178,10 @@ func (w *walk) launch() {
 			return
 		}
 		f := &flight{Call: call, to: w.beam.Contact(call.Node), slowAt: time.Now().Add(w.patience())}
-		ids := make([][]byte, len(call.Targets))
-		for i, target := range call.Targets {
-			ids[i] = w.targets[w.first+target][:]
-		}
+		request := w.request(call)
 		w.prompt = append(w.prompt, f)
 		w.group.Go(func() {
-			f.response, f.holder, f.err = w.find(f.to, ids, w.read != nil)
+			f.response, f.holder, f.err = w.find(f.to, request)
 			select {
 			case w.replies <- f:
 			case <-w.over:
@@ -191,6 +189,33 @@ func (w *walk) launch() {
 			}
 		})
 	}
+}
+
+func (w *walk) request(call beam.Call) *wire.FindRequest {
+	r := &wire.FindRequest{Node: w.node(), Keys: make([][]byte, len(call.Targets)), Compact: true, OmitValues: w.read == nil}
+	for i, target := range call.Targets {
+		r.Keys[i] = w.targets[w.first+target][:]
+	}
+	if len(call.Targets) == 1 {
+		r.Known = w.known(call.Targets[0])
+	}
+	return r
+}
+
+// known lists the neighbours that an answer need not repeat, which near the
+// target is nearly all of them. Hearsay is not listed, or a lie about who has an
+// id would keep the truth from arriving.
+func (w *walk) known(target int) []uint64 {
+	known := make([]uint64, 0, min(w.bucketSize, maxKnown))
+	for n, answered := range w.beam.Candidates(target) {
+		if len(known) == cap(known) {
+			break
+		}
+		if answered || n < w.hearsay {
+			known = append(known, routing.Fingerprint(&w.beam.Contact(n).ID))
+		}
+	}
+	return known
 }
 
 func (w *walk) land(f *flight) {

@@ -156,23 +156,31 @@ func (d *DHT) serveFind(_ context.Context, from peer.ID, request *wire.FindReque
 			}
 		}
 	}
-	d.addNeighbours(response, ids, from, request.Compact)
+	d.addNeighbours(response, request, ids, from)
 	return response, nil
 }
 
-func (d *DHT) addNeighbours(response *wire.FindResponse, ids []ID, caller peer.ID, compact bool) {
+// maxKnown bounds the neighbours that a caller may ask to have left out.
+const maxKnown = 64
+
+func (d *DHT) addNeighbours(response *wire.FindResponse, request *wire.FindRequest, ids []ID, caller peer.ID) {
+	known := request.Known[:min(len(request.Known), maxKnown)]
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	k := min(d.bucketSize, d.table.Len())
 	nearest := make([]*routing.Contact, 0, 2*k)
-	numbers := make(map[*routing.Contact]uint32, k)
-	indices := make([]uint32, 0, k*len(ids))
-	peerIDs := make([]byte, 0, 40*k) // one allocation for them all
-	response.NodeIds, response.PeerIds, response.Addrs = make([][]byte, 0, k), make([][]byte, 0, k), make([][]byte, 0, k)
+	news := max(k-len(known), 0) // for each key, at a guess
+	numbers := make(map[*routing.Contact]uint32, news)
+	indices := make([]uint32, 0, news*len(ids))
+	peerIDs := make([]byte, 0, 40*news) // one allocation for them all
+	response.NodeIds, response.PeerIds, response.Addrs = make([][]byte, 0, news), make([][]byte, 0, news), make([][]byte, 0, news)
 	for i, result := range response.Results {
 		start := len(indices)
 		for _, c := range d.table.Nearest(nearest, &ids[i], k, caller) {
-			if !compact {
+			if len(known) > 0 && slices.Contains(known, routing.Fingerprint(&c.ID)) {
+				continue
+			}
+			if !request.Compact {
 				result.NodeIds, result.PeerIds = append(result.NodeIds, c.ID[:]), append(result.PeerIds, []byte(c.Peer))
 				continue
 			}

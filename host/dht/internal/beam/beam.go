@@ -3,6 +3,7 @@
 package beam
 
 import (
+	"iter"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -180,6 +181,18 @@ func (s *Search) unasked(q *query, want Node) *candidate {
 		}
 	}
 	return nil
+}
+
+// Candidates yields the nodes that a target has been offered, nearest first,
+// and whether each has answered about it.
+func (s *Search) Candidates(target int) iter.Seq2[Node, bool] {
+	return func(yield func(Node, bool) bool) {
+		for _, c := range s.queries[target].candidates {
+			if !s.nodes[c.node].dropped && !yield(c.node, c.state == answered) {
+				return
+			}
+		}
+	}
 }
 
 // Answered ends a call. Offer the neighbours that it brought before asking

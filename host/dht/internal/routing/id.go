@@ -6,6 +6,7 @@ import (
 	"crypto/sha1"
 	"encoding/binary"
 	"encoding/hex"
+	"hash/fnv"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 )
@@ -38,11 +39,19 @@ func Compare(target, a, b *ID) int {
 	return 0
 }
 
-// Prefix returns the leading 64 bits of id, which nearly always tell it from others.
-func Prefix(id *ID) uint64 { return binary.BigEndian.Uint64(id[:]) }
+// Distance returns the leading 64 bits of the distance between a and b, which
+// nearly always settle an ordering.
+func Distance(a, b *ID) uint64 {
+	return binary.BigEndian.Uint64(a[:]) ^ binary.BigEndian.Uint64(b[:])
+}
 
-// Distance returns the leading 64 bits of the distance between a and b.
-func Distance(a, b *ID) uint64 { return Prefix(a) ^ Prefix(b) }
+// Fingerprint stands for id on the wire. A prefix would not do, because ids
+// that users choose may share one.
+func Fingerprint(id *ID) uint64 {
+	h := fnv.New64a()
+	_, _ = h.Write(id[:]) // a hash never fails
+	return h.Sum64()
+}
 
 func (id *ID) bit(i int) byte { return id[i/8] >> (7 - i%8) & 1 }
 

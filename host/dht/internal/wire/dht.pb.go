@@ -423,6 +423,9 @@ type FindRequest struct {
 	// Asks for each neighbour once, with its addresses, rather than once per key.
 	Compact    bool `protobuf:"varint,100,opt,name=compact,proto3" json:"compact,omitempty"`
 	OmitValues bool `protobuf:"varint,101,opt,name=omit_values,json=omitValues,proto3" json:"omitValues,omitempty"`
+	// The 64-bit FNV-1a hashes of the ids of nodes that the caller has no need to
+	// hear of. The callee may leave them out, and names none in their place.
+	Known []uint64 `protobuf:"fixed64,102,rep,packed,name=known,proto3" json:"known,omitempty"`
 }
 
 func (x *FindRequest) Reset() {
@@ -457,6 +460,13 @@ func (x *FindRequest) GetOmitValues() bool {
 		return x.OmitValues
 	}
 	return false
+}
+
+func (x *FindRequest) GetKnown() []uint64 {
+	if x != nil {
+		return x.Known
+	}
+	return nil
 }
 
 type FindResponse struct {
@@ -1096,6 +1106,16 @@ func (m *FindRequest) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if len(m.Known) > 0 {
+		for iNdEx := len(m.Known) - 1; iNdEx >= 0; iNdEx-- {
+			i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(m.Known[iNdEx]))
+		}
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(len(m.Known)*8))
+		i--
+		dAtA[i] = 0x6
+		i--
+		dAtA[i] = 0xb2
+	}
 	if m.OmitValues {
 		i = protobuf_go_lite.EncodeBool(dAtA, i, m.OmitValues)
 		i--
@@ -1438,6 +1458,7 @@ func (m *FindRequest) SizeVT() (n int) {
 	}
 	n += protobuf_go_lite.SizeBoolNonZero(2, m.Compact)
 	n += protobuf_go_lite.SizeBoolNonZero(2, m.OmitValues)
+	n += protobuf_go_lite.SizeFixed64Packed(2, m.Known)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2293,6 +2314,40 @@ func (m *FindRequest) UnmarshalVTUnsafe(dAtA []byte) error {
 				return err
 			}
 			m.OmitValues = bool(v)
+		case 102:
+			if wireType == 1 {
+				var v uint64
+				var _v64 uint64
+				_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				v = uint64(_v64)
+				m.Known = append(m.Known, v)
+			} else if wireType == 2 {
+				packedStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				iNdEx = packedStart
+				var elementCount int
+				elementCount = protobuf_go_lite.PackedFixedElementCount(dAtA[iNdEx:postIndex], 8)
+				if elementCount != 0 && len(m.Known) == 0 {
+					m.Known = make([]uint64, 0, elementCount)
+				}
+				for iNdEx < postIndex {
+					var v uint64
+					var _v64 uint64
+					_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+					v = uint64(_v64)
+					m.Known = append(m.Known, v)
+				}
+			} else {
+				return fmt.Errorf("proto: wrong wireType = %d for field Known", wireType)
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
