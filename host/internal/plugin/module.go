@@ -24,23 +24,28 @@ var (
 		"or with `GOOS=wasip1 GOARCH=wasm go build` and no -buildmode")
 )
 
-func (s *Set) compile(ctx context.Context, code []byte, memory int64, out *output) (*sandbox.Module, error) {
+func (s *Set) compile(ctx context.Context, code *sandbox.Code, memory int64, out *output) (*sandbox.Module, error) {
 	cfg := sandbox.Config{Memory: memory, Output: out}
 	if s.cfg.CacheDir != "" {
 		cfg.CacheDir = filepath.Join(s.cfg.CacheDir, "wasm")
 	}
-	return sandbox.Compile(ctx, code, cfg)
+	return code.Compile(ctx, cfg)
 }
 
-func (s *Set) startModule(ctx context.Context, p *plugin, code []byte) error {
-	if p.Kind == Executor {
-		// Its tasks compile it, each in its own process.
-		command, err := sandbox.Inspect(ctx, code)
-		if err == nil && !command {
-			err = errReactor
-		}
-		p.carrier = direct(func(*wire.Call) *wire.Reply { return new(wire.Reply) }) // a module has no devices and runs no commands
+func (s *Set) startModule(ctx context.Context, p *plugin, content []byte) error {
+	code, err := sandbox.Parse(content)
+	switch {
+	case err != nil:
 		return err
+	case p.Kind == Executor && code.IsCommand():
+		// Its tasks compile it, each in its own process. A module has no
+		// devices and runs no commands, so an empty reply answers a probe.
+		p.carrier = direct(func(*wire.Call) *wire.Reply { return new(wire.Reply) })
+		return code.Validate(ctx)
+	case p.Kind == Executor:
+		return errReactor
+	case code.IsCommand():
+		return errCommand
 	}
 	out := newOutput(s.cfg.Logger.With("plugin", p.Name))
 	module, err := s.compile(ctx, code, p.Memory, out)
@@ -48,9 +53,6 @@ func (s *Set) startModule(ctx context.Context, p *plugin, code []byte) error {
 		return err
 	}
 	p.cleanup = append(p.cleanup, module.Close)
-	if module.IsCommand() {
-		return errCommand
-	}
 	pool, err := module.NewPool(ctx, max(p.Timeout, startTimeout/4), p.greet)
 	if err != nil {
 		return out.annotate(err)
@@ -76,7 +78,11 @@ func (p *pooled) Ask(ctx context.Context, call []byte, timeout time.Duration) ([
 
 // describeModule asks a bare module for its manifest. One that carries none is
 // named after its file.
-func (s *Set) describeModule(ctx context.Context, file string, code []byte) (*manifest.Manifest, error) {
+func (s *Set) describeModule(ctx context.Context, file string, content []byte) (*manifest.Manifest, error) {
+	code, err := sandbox.Parse(content)
+	if err != nil {
+		return nil, err
+	}
 	name := strings.TrimSuffix(file, ".wasm")
 	out := newOutput(s.cfg.Logger.With("plugin", name))
 	module, err := s.compile(ctx, code, describeMemory, out)

@@ -80,10 +80,7 @@ func (g *gauge) rewriteAll(section []byte) ([]byte, error) {
 
 func (g *gauge) rewrite(out, body []byte) ([]byte, error) {
 	r := &reader{data: body}
-	for groups := r.uint(); groups > 0 && r.err == nil; groups-- { // of locals
-		r.uint()
-		r.valueType()
-	}
+	r.locals()
 	copied := 0
 	insert := func(at int, code []byte) {
 		out = append(append(out, body[copied:at]...), code...)

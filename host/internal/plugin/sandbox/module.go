@@ -44,14 +44,14 @@ type Module struct {
 	compiled wazero.CompiledModule
 }
 
-// Compile checks and compiles a module, or finds it in the cache.
-func Compile(ctx context.Context, code []byte, cfg Config) (*Module, error) {
-	metered, tick, err := meter(code)
+// Compile compiles the module, or finds it in the cache.
+func (c *Code) Compile(ctx context.Context, cfg Config) (*Module, error) {
+	metered, tick, err := c.meter()
 	if err != nil {
 		return nil, invalid(err)
 	}
 	if cfg.CacheDir != "" {
-		dir := cacheEntry(cfg.CacheDir, sha256.Sum256(code))
+		dir := cacheEntry(cfg.CacheDir, sha256.Sum256(metered))
 		if m, err := compile(ctx, metered, tick, cfg, dir); err == nil {
 			return m, nil
 		}
@@ -104,29 +104,11 @@ func stoppable(ctx context.Context, chosen func(api.FunctionDefinition) bool) co
 	}))
 }
 
-// Inspect checks a module without compiling it, and reports whether it is a
-// WASI command.
-func Inspect(ctx context.Context, code []byte) (command bool, err error) {
-	r := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfigInterpreter())
-	defer r.Close(ctx)
-	compiled, err := r.CompileModule(ctx, code)
-	if err != nil {
-		return false, invalid(err)
-	}
-	return compiled.ExportedFunctions()["_start"] != nil, nil
-}
-
-func invalid(err error) error { return fmt.Errorf("it is not a usable WebAssembly module: %w", err) }
-
-// IsCommand reports whether the module runs once from _start, where a reactor
-// waits for calls.
-func (m *Module) IsCommand() bool { return m.compiled.ExportedFunctions()["_start"] != nil }
-
 // Describe puts an encoded Describe call to a new instance of either form.
 func (m *Module) Describe(ctx context.Context, call []byte, timeout time.Duration) ([]byte, error) {
 	ctx, cancel := withTimeout(ctx, timeout)
 	defer cancel()
-	if !m.IsCommand() {
+	if m.compiled.ExportedFunctions()["_start"] == nil {
 		in, err := m.instantiate(ctx)
 		if err != nil {
 			return nil, err
@@ -140,16 +122,16 @@ func (m *Module) Describe(ctx context.Context, call []byte, timeout time.Duratio
 	}
 	defer free()
 	var reply cappedBuffer
-	module, err := m.runtime.InstantiateModule(ctx, m.compiled, m.moduleConfig().WithArgs("plugin", wire.ArgDescribe).WithStdout(&reply))
+	module, err := m.runtime.InstantiateModule(ctx, m.compiled, m.moduleConfig(&console{ctx, m.cfg.Output}).WithArgs("plugin", wire.ArgDescribe).WithStdout(&console{ctx, &reply}))
 	if err != nil {
 		return nil, failure(ctx, err)
 	}
 	return reply.data.Bytes(), module.Close(ctx)
 }
 
-func (m *Module) moduleConfig() wazero.ModuleConfig {
+func (m *Module) moduleConfig(out *console) wazero.ModuleConfig {
 	// Sleeping is left to return at once, because a real sleep cannot be stopped.
-	return wazero.NewModuleConfig().WithName("").WithArgs("plugin").WithStdout(m.cfg.Output).WithStderr(m.cfg.Output).
+	return wazero.NewModuleConfig().WithName("").WithArgs("plugin").WithStdout(out).WithStderr(out).
 		WithSysWalltime().WithSysNanotime().WithRandSource(rand.Reader)
 }
 
@@ -186,6 +168,20 @@ func (m *Module) Close() {
 	if m.cache != nil {
 		m.cache.Close(ctx)
 	}
+}
+
+// A console takes an instance's output while its call has time. One system call
+// can ask for millions of large writes, and nothing else would stop it.
+type console struct {
+	call context.Context
+	w    io.Writer
+}
+
+func (c *console) Write(p []byte) (int, error) {
+	if err := c.call.Err(); err != nil {
+		return 0, err
+	}
+	return c.w.Write(p)
 }
 
 type cappedBuffer struct{ data bytes.Buffer }

@@ -117,6 +117,7 @@ func (p *Pool) Close() {
 type instance struct {
 	module       api.Module
 	buffer, call api.Function
+	console      *console
 	limit        int64
 	free         func()
 }
@@ -129,7 +130,8 @@ func (m *Module) instantiate(ctx context.Context) (*instance, error) {
 	if err != nil {
 		return nil, err
 	}
-	module, err := m.runtime.InstantiateModule(ctx, m.compiled, m.moduleConfig().WithStartFunctions("_initialize"))
+	out := &console{ctx, m.cfg.Output}
+	module, err := m.runtime.InstantiateModule(ctx, m.compiled, m.moduleConfig(out).WithStartFunctions("_initialize"))
 	if err == nil && module.IsClosed() {
 		err = errors.New("it exited while starting")
 	}
@@ -137,10 +139,11 @@ func (m *Module) instantiate(ctx context.Context) (*instance, error) {
 		free()
 		return nil, failure(ctx, err)
 	}
-	return &instance{module, module.ExportedFunction(wire.ExportBuffer), module.ExportedFunction(wire.ExportCall), m.cfg.Memory, free}, nil
+	return &instance{module, module.ExportedFunction(wire.ExportBuffer), module.ExportedFunction(wire.ExportCall), out, m.cfg.Memory, free}, nil
 }
 
 func (in *instance) ask(ctx context.Context, call []byte) ([]byte, error) {
+	in.console.call = ctx
 	stack := []uint64{uint64(len(call))}
 	if err := in.buffer.CallWithStack(ctx, stack); err != nil {
 		return nil, in.failure(ctx, err)

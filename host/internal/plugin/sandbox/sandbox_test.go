@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -13,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tetratelabs/wazero"
+	"github.com/stretchr/testify/require"
 )
 
 // assemble makes a reactor of 64 pages. Function 0 is WASI's random_get, 1 is
@@ -25,8 +26,8 @@ func assemble(body ...byte) []byte {
 		section(secType, []byte{typeFunc, 2, typeI32, typeI32, 1, typeI32}, []byte{typeFunc, 1, typeI32, 1, typeI32}, []byte{typeFunc, 1, typeI32, 1, 0x7e}),
 		section(secImport, slices.Concat(name(wasi), name("random_get"), []byte{0, 0})),
 		section(secFunction, []byte{1}, []byte{2}),
-		section(5, []byte{0, 64}),
-		section(7, append(name("memory"), 2, 0), append(name("hypha_v1_buffer"), 0, 1), append(name("hypha_v1_call"), 0, 2)),
+		section(secMemory, []byte{0, 64}),
+		section(secExport, append(name("memory"), 2, 0), append(name("hypha_v1_buffer"), 0, 1), append(name("hypha_v1_call"), 0, 2)),
 		section(secCode, sized(nil, []byte{0, opI32Const, 8, opEnd}), sized(nil, slices.Concat([]byte{0}, body, []byte{0x42, 0, opEnd}))))
 }
 
@@ -47,7 +48,11 @@ func ifAsked(body ...[]byte) []byte {
 }
 
 func open(t *testing.T, code []byte, cache string) (*Pool, error) {
-	m, err := Compile(t.Context(), code, Config{Memory: 8 << 20, CacheDir: cache, Output: io.Discard})
+	c, err := Parse(code)
+	if err != nil {
+		return nil, err
+	}
+	m, err := c.Compile(t.Context(), Config{Memory: 8 << 20, CacheDir: cache, Output: io.Discard})
 	if err != nil {
 		return nil, err
 	}
@@ -81,6 +86,74 @@ func TestEveryWayOfTakingForEverIsStopped(t *testing.T) {
 			}
 		}
 	}
+}
+
+// with returns the module with other entries in one section.
+func with(module []byte, id byte, entries ...[]byte) []byte {
+	sections, _ := split(module)
+	sections[id] = extend(nil, entries...)
+	return join(sections)
+}
+
+func TestOneEndlessWriteIsStopped(t *testing.T) {
+	// Memory full of 1s is a list of spans of 16 MiB, each at 16 MiB.
+	const size, opGrow = 40 << 20, 0x40
+	code := assemble(slices.Concat(
+		i32Const(size/pageSize), []byte{opGrow, 0, opDrop}, i32Const(0), i32Const(1), i32Const(size), []byte{opBulk, 11, 0},
+		i32Const(2), i32Const(0), i32Const(size/8), i32Const(0), []byte{opCall, 0, opDrop}, forever())...)
+	code = with(code, secType, []byte{typeFunc, 4, typeI32, typeI32, typeI32, typeI32, 1, typeI32}, []byte{typeFunc, 1, typeI32, 1, typeI32}, []byte{typeFunc, 1, typeI32, 1, 0x7e})
+	c, err := Parse(with(code, secImport, slices.Concat(sized(nil, []byte(wasi)), sized(nil, []byte("fd_write")), []byte{0, 0})))
+	require.NoError(t, err)
+	ctx, cancel := context.WithCancel(t.Context())
+	writes := 0
+	m, err := c.Compile(ctx, Config{Memory: 2 * size, Output: writerFunc(func() { writes++; cancel() })})
+	require.NoError(t, err)
+	defer m.Close()
+	_, err = m.Describe(ctx, nil, time.Hour)
+	require.ErrorIs(t, err, context.Canceled)
+	require.Equal(t, 1, writes)
+}
+
+type writerFunc func()
+
+func (f writerFunc) Write(p []byte) (int, error) {
+	f()
+	return len(p), nil
+}
+
+func TestFalseCountIsRefusedBeforeAnythingIsAllocated(t *testing.T) {
+	huge, offset := uleb(nil, 1<<32-9), []byte{opI32Const, 0, opEnd}
+	modules := map[string][]byte{
+		"parameters": with(assemble(), secType, slices.Concat([]byte{typeFunc}, huge)),
+		"name":       with(assemble(), secExport, huge),
+		"elements":   with(assemble(), secElement, slices.Concat([]byte{0}, offset, huge)),
+		"data":       with(assemble(), secData, slices.Concat([]byte{0}, offset, huge)),
+		"locals":     with(assemble(), secCode, sized(nil, slices.Concat([]byte{1}, huge, []byte{typeI32, opEnd}))),
+	}
+	for id := range byte(secDataCount) {
+		if id != secCustom && id != secStart {
+			modules[fmt.Sprint("section ", id)] = join(map[byte][]byte{id: huge})
+		}
+	}
+	for what, module := range modules {
+		_, err := Parse(module)
+		require.ErrorContains(t, err, "not a usable WebAssembly module", what)
+	}
+}
+
+func TestEveryFormOfSegmentIsAdmitted(t *testing.T) {
+	const funcref, opRefFunc = 0x70, 0xd2
+	at, indexes, constants := []byte{opI32Const, 0, opEnd}, []byte{1, 2}, []byte{1, opRefFunc, 2, opEnd}
+	code := with(assemble(), secTable, []byte{funcref, 1, 1, 1})
+	code = with(code, secGlobal, slices.Concat([]byte{0x7b, 0, opVector, 12}, make([]byte, 16), []byte{opEnd}))
+	code = with(code, secData, slices.Concat([]byte{0}, at, []byte{1, 7}), []byte{1, 1, 7}, slices.Concat([]byte{2, 0}, at, []byte{1, 7}))
+	code = with(code, secElement,
+		slices.Concat([]byte{0}, at, indexes), slices.Concat([]byte{1, 0}, indexes),
+		slices.Concat([]byte{2, 0}, at, []byte{0}, indexes), slices.Concat([]byte{3, 0}, indexes),
+		slices.Concat([]byte{4}, at, constants), slices.Concat([]byte{5, funcref}, constants),
+		slices.Concat([]byte{6, 0}, at, []byte{funcref}, constants), slices.Concat([]byte{7, funcref}, constants))
+	_, err := open(t, code, "")
+	require.NoError(t, err)
 }
 
 func TestLoopingModuleDoesNotHoldUpTheGarbageCollector(t *testing.T) {
@@ -150,14 +223,12 @@ func FuzzMeter(f *testing.F) {
 	f.Add(ifAsked(forever(i32Const(0), i32Const(0), i32Const(9), []byte{opBulk, 10, 0, 0})))
 	f.Add(forever([]byte{opVector, 12}, make([]byte, 16), []byte{opVector, 0xa0, 1, opVector, 21, 3, opDrop}))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		_, _, _ = meter(append([]byte(header), body...))
 		code := assemble(body...)
-		if _, _, err := meter(code); err != nil {
-			return
+		c, err := Parse(code)
+		if err == nil {
+			_, _, err = c.meter()
 		}
-		r := wazero.NewRuntimeWithConfig(t.Context(), wazero.NewRuntimeConfigInterpreter())
-		defer r.Close(t.Context())
-		if _, err := r.CompileModule(t.Context(), code); err != nil {
+		if err != nil || c.Validate(t.Context()) != nil {
 			return
 		}
 		p, err := open(t, code, "")
@@ -165,5 +236,18 @@ func FuzzMeter(f *testing.F) {
 			t.Fatal(err)
 		}
 		_, _ = p.Ask(t.Context(), []byte{1}, time.Millisecond)
+	})
+}
+
+// No module that Parse admits makes wazero's decoder crash.
+func FuzzParse(f *testing.F) {
+	f.Add(assemble())
+	f.Add(with(assemble(), secElement, []byte{1, 0, 1, 2}))
+	f.Add(with(assemble(), secData, []byte{0, opI32Const, 0, opEnd, 1, 7}))
+	f.Fuzz(func(t *testing.T, module []byte) {
+		if c, err := Parse(module); err == nil {
+			_, _, _ = c.meter()
+			_ = c.Validate(t.Context())
+		}
 	})
 }
