@@ -49,7 +49,7 @@ type Node struct {
 }
 
 type folder struct {
-	stamp   uint64 // of its files' names, sizes and times
+	stamp   uint64 // of its files' names, sizes, modes and times
 	err     error
 	listing catalog.Listing
 	files   map[string]string // paths, by digest
@@ -72,7 +72,7 @@ func Start(c Config) (*Node, error) {
 	n := &Node{Config: c, manifests: shelf.Shelf(c.Dir), seed: maphash.MakeSeed()}
 	folders := map[string]*folder{}
 	for name, dir := range c.Extra {
-		if folders[name] = n.load(name, dir, n.stamp(dir)); folders[name].err != nil {
+		if folders[name] = n.load(context.Background(), name, dir, n.stamp(dir)); folders[name].err != nil {
 			return nil, folders[name].err
 		}
 	}
@@ -133,14 +133,14 @@ func (n *Node) scan(ctx context.Context) {
 	maps.Copy(dirs, n.Extra)
 	folders := map[string]*folder{}
 	for name, dir := range dirs {
-		if ctx.Err() != nil {
-			return
-		}
 		stamp, f := n.stamp(dir), n.folders[name]
 		if f == nil || f.stamp != stamp {
-			if f = n.load(name, dir, stamp); f.err != nil {
+			switch f = n.load(ctx, name, dir, stamp); {
+			case ctx.Err() != nil:
+				return
+			case f.err != nil:
 				n.Logger.Warn("not serving a dataset", "name", name, "error", f.err)
-			} else {
+			default:
 				n.Logger.Info("serving a dataset", "name", name, "rows", f.listing.Rows)
 			}
 		}
@@ -157,7 +157,7 @@ func (n *Node) stamp(dir string) uint64 {
 	// Whatever cannot be read is left out, and loading the dataset reports it.
 	_ = fs.WalkDir(os.DirFS(dir), ".", func(path string, _ fs.DirEntry, _ error) error {
 		if info, err := os.Stat(filepath.Join(dir, path)); err == nil && !info.IsDir() {
-			fmt.Fprintln(&h, path, info.Size(), info.ModTime().UnixNano())
+			fmt.Fprintln(&h, path, info.Size(), info.Mode(), info.ModTime().UnixNano())
 		}
 		return nil
 	})
@@ -166,11 +166,8 @@ func (n *Node) stamp(dir string) uint64 {
 
 // load reads every slice once, so that a damaged one is named here rather than
 // found by a worker in the middle of a job.
-func (n *Node) load(name, dir string, stamp uint64) *folder {
-	d, err := dataset.Open(dir)
-	if err == nil {
-		err = d.Verify()
-	}
+func (n *Node) load(ctx context.Context, name, dir string, stamp uint64) *folder {
+	d, err := dataset.OpenVerified(ctx, dir)
 	if err != nil {
 		return &folder{stamp: stamp, err: err}
 	}

@@ -1,6 +1,8 @@
 package dataset
 
 import (
+	"cmp"
+	"context"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -43,7 +45,12 @@ func IsDataset(dir string) bool {
 // Open checks every slice's size and header, and completes the manifest with
 // whatever dataset.json leaves out. A slice is read in full only if its digest
 // is missing, as all are in a bare folder.
-func Open(dir string) (*Dataset, error) {
+func Open(dir string) (*Dataset, error) { return open(context.Background(), dir, false) }
+
+// OpenVerified is Open, but reads every slice and checks its digest.
+func OpenVerified(ctx context.Context, dir string) (*Dataset, error) { return open(ctx, dir, true) }
+
+func open(ctx context.Context, dir string, verify bool) (*Dataset, error) {
 	m, err := readManifest(dir)
 	if err != nil {
 		return nil, err
@@ -51,7 +58,12 @@ func Open(dir string) (*Dataset, error) {
 	d := &Dataset{dir, m}
 	for _, split := range [][]Slice{m.Train, m.Test} {
 		for i := range split {
-			if err := d.inspect(&split[i]); err != nil {
+			s := &split[i]
+			err := d.inspect(s)
+			if err == nil && (verify || s.Digest == "") {
+				err = d.hash(ctx, s)
+			}
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -108,7 +120,7 @@ func listBare(dir string) (Manifest, error) {
 	return m, nil
 }
 
-// inspect checks a slice against its file, and fills in what is not stated.
+// inspect checks a slice against its file, and fills in its rows and size.
 func (d *Dataset) inspect(s *Slice) error {
 	file := d.Path(*s)
 	stat, err := os.Stat(file)
@@ -138,10 +150,7 @@ func (d *Dataset) inspect(s *Slice) error {
 		return fmt.Errorf("%s holds %q, but the dataset holds %q", file, tensors, d.Manifest.Tensors)
 	}
 	s.Rows, s.Size = rows, stat.Size()
-	if s.Digest == "" {
-		s.Digest, err = digestFile(file)
-	}
-	return err
+	return nil
 }
 
 // splitRows parts the tensors from the first dimension that they share.
@@ -162,29 +171,23 @@ func splitRows(infos []safetensors.Info) (tensors []Tensor, rows int64, err erro
 	return sortedTensors(tensors), int64(infos[0].Shape[0]), nil
 }
 
-// Verify reads every slice and checks its digest.
-func (d *Dataset) Verify() error {
-	for _, s := range d.Manifest.Slices() {
-		digest, err := digestFile(d.Path(s))
-		if err != nil {
-			return err
-		}
-		if digest != s.Digest {
-			return fmt.Errorf("%s is damaged or was changed: its digest is %.12s, not %.12s; copy or prepare it again", d.Path(s), digest, s.Digest)
-		}
-	}
-	return nil
-}
-
-func digestFile(file string) (string, error) {
-	f, err := os.Open(file)
+// hash checks a slice's digest, or fills it in.
+func (d *Dataset) hash(ctx context.Context, s *Slice) error {
+	f, err := os.Open(d.Path(*s))
 	if err != nil {
-		return "", err
+		return err
 	}
 	defer f.Close()
+	defer context.AfterFunc(ctx, func() { f.Close() })() // a slice may be very large
 	h := blake3.New()
-	if _, err := io.Copy(h, f); err != nil {
-		return "", err
+	_, err = io.Copy(h, f)
+	if err = cmp.Or(ctx.Err(), err); err != nil {
+		return err
 	}
-	return hex.EncodeToString(h.Sum(nil)), nil
+	digest := hex.EncodeToString(h.Sum(nil))
+	if s.Digest != "" && s.Digest != digest {
+		return fmt.Errorf("%s is damaged or was changed: its digest is %.12s, not %.12s; copy or prepare it again", f.Name(), digest, s.Digest)
+	}
+	s.Digest = digest
+	return nil
 }

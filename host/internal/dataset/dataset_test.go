@@ -2,6 +2,7 @@ package dataset
 
 import (
 	"bytes"
+	"context"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -39,6 +40,13 @@ func folder(t *testing.T, files map[string][]byte) string {
 	return dir
 }
 
+func TestVerifyingCanBeGivenUp(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	_, err := OpenVerified(ctx, folder(t, map[string][]byte{"a.safetensors": rows(t, 3)}))
+	require.ErrorIs(t, err, context.Canceled)
+}
+
 func TestBareFolderAndItsManifestAreOneDataset(t *testing.T) {
 	dir := folder(t, map[string][]byte{
 		"a.safetensors": rows(t, 3), "train/b.safetensors": rows(t, 4), "._a.safetensors": nil, "README": nil,
@@ -55,10 +63,9 @@ func TestBareFolderAndItsManifestAreOneDataset(t *testing.T) {
 		`"train":[{"file":"a.safetensors","rows":3},{"file":"train/b.safetensors"}]}`
 	for _, manifest := range [][]byte{bare.Manifest.Encode(), []byte(terse)} {
 		require.NoError(t, os.WriteFile(filepath.Join(dir, ManifestFile), manifest, 0o600))
-		d, err := Open(dir)
+		d, err := OpenVerified(t.Context(), dir)
 		require.NoError(t, err)
 		require.Equal(t, bare.Manifest.Digest(), d.Manifest.Digest())
-		require.NoError(t, d.Verify())
 	}
 }
 
@@ -93,7 +100,8 @@ func TestChangedSliceIsNoticed(t *testing.T) {
 	slice[len(slice)-1]++
 	changed, err := Open(folder(t, map[string][]byte{"a.safetensors": slice, ManifestFile: d.Manifest.Encode()}))
 	require.NoError(t, err)
-	require.ErrorContains(t, changed.Verify(), "a.safetensors is damaged")
+	_, err = OpenVerified(t.Context(), changed.Dir)
+	require.ErrorContains(t, err, "a.safetensors is damaged")
 
 	_, err = Open(folder(t, map[string][]byte{"a.safetensors": rows(t, 4), ManifestFile: d.Manifest.Encode()}))
 	require.ErrorContains(t, err, "bytes, but dataset.json says")

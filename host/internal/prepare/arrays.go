@@ -45,6 +45,13 @@ func arrayName(file string) string {
 	return name
 }
 
+func arrayNames(arrays []namedArray) (names []string) {
+	for _, a := range arrays {
+		names = append(names, a.name)
+	}
+	return names
+}
+
 func (p *preparation) readArrays(format string, files []file) error {
 	var arrays []namedArray
 	var archives []*os.File
@@ -73,6 +80,11 @@ func (p *preparation) readArrays(format string, files []file) error {
 	})
 	if err != nil {
 		return err
+	}
+	for _, name := range p.Ignore {
+		if !slices.ContainsFunc(arrays, func(a namedArray) bool { return a.matches(name) }) {
+			return fmt.Errorf("%s has no array %q to ignore; its arrays are %s", p.Source, name, list(arrayNames(arrays)))
+		}
 	}
 	arrays = slices.DeleteFunc(arrays, func(a namedArray) bool { return a.matches(p.Ignore...) })
 	arrays = assignSplits(p, arrays, func(a *namedArray) (string, *split) { return a.where, &a.split })
@@ -115,6 +127,8 @@ func listArchive(f file, src io.ReaderAt) ([]namedArray, error) {
 			return read(r)
 		}})
 	}
+	// Inputs meet their labels by position, as those of a folder do.
+	slices.SortFunc(arrays, func(a, b namedArray) int { return strings.Compare(a.name, b.name) })
 	return arrays, nil
 }
 
@@ -126,9 +140,9 @@ func (p *preparation) pairArrays(arrays []namedArray) (inputs, labels []namedArr
 		wanted = []string{p.Label}
 	}
 	var others []namedArray
-	var names, left []string
+	var left []string
+	names := arrayNames(arrays)
 	for _, a := range arrays {
-		names = append(names, a.name)
 		switch {
 		case a.matches(wanted...) && len(arrays) > 1 && (p.Label != "" || !a.matches("names")):
 			labels = append(labels, a)

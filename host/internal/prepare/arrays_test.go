@@ -85,6 +85,15 @@ func TestEveryFormOfAnArrayGivesTheSameRows(t *testing.T) {
 	}
 }
 
+func TestArraysOfAnArchivePairByNameNotByPosition(t *testing.T) {
+	one := func(b string) string { return npy("|u1", false, "1,", b) }
+	src := files{"d.npz": npz("x_a", one("\x01"), "x_b", one("\x02"), "y_b", one("\x02"), "y_a", one("\x01"))}
+	r := prepared(t, src, Options{})
+	require.Equal(t, []string{"[1] 1", "[2] 2"}, samples[byte](t, r, r.Manifest.Train))
+	_, err := try(t, src, Options{Ignore: []string{"c"}})
+	require.ErrorContains(t, err, `no array "c" to ignore`)
+}
+
 func TestBadArraySaysWhereAndWhy(t *testing.T) {
 	damaged := []byte(gzipped(idx("ab", 2)))
 	damaged[len(damaged)-6]++

@@ -108,7 +108,7 @@ func recordError(err error, skipped, lastRow int) error {
 	var syntax *csv.ParseError
 	switch {
 	case errors.As(err, &syntax):
-		return fmt.Errorf("row %d, character %d: %w", skipped+syntax.StartLine, syntax.Column, syntax.Err)
+		return fmt.Errorf(`row %d, character %d: %w; put a cell that holds a " in quotes, and double its own`, skipped+syntax.StartLine, syntax.Column, syntax.Err)
 	case errors.Is(err, errLongRow):
 		return fmt.Errorf("row %d: %w", lastRow+1, err)
 	}

@@ -1,7 +1,6 @@
 package prepare
 
 import (
-	"bufio"
 	"bytes"
 	"cmp"
 	"errors"
@@ -13,8 +12,6 @@ import (
 	"slices"
 	"strings"
 	"unicode"
-
-	"github.com/klauspost/compress/gzip"
 
 	"github.com/hypha-host/hypha/host/internal/dataset"
 	"github.com/hypha-host/hypha/host/internal/textfile"
@@ -75,10 +72,30 @@ func (p *preparation) findFiles() (string, []file, error) {
 	if err != nil {
 		return "", nil, err
 	}
+	unwrap(files, format)
 	if format != formatIDX && format != formatNumPy { // arrays have names of their own
 		files = p.splitFiles(format, files)
 	}
 	return format, files, nil
+}
+
+// unwrap drops from the names the folders that all share, so that one called
+// "train_test_split" does not decide the split of all that is in it. The last
+// folder of images stays, since it is their class.
+func unwrap(files []file, format string) {
+	keep := 0
+	if format == formatImages {
+		keep = 1
+	}
+	for {
+		top, _, _ := strings.Cut(files[0].name, "/")
+		if slices.ContainsFunc(files, func(f file) bool { return !strings.HasPrefix(f.name, top+"/") || strings.Count(f.name, "/") <= keep }) {
+			return
+		}
+		for i := range files {
+			files[i].name = files[i].name[len(top)+1:]
+		}
+	}
 }
 
 // walk lists the visible files under dir by name. It follows links, except
@@ -199,56 +216,4 @@ func isPlain(name string) bool {
 // words splits a name such as "X_train.npy" into lower-case words.
 func words(name string) []string {
 	return strings.FieldsFunc(strings.ToLower(name), func(c rune) bool { return !unicode.IsLetter(c) && !unicode.IsDigit(c) })
-}
-
-// unzipped returns what r holds, whether or not it is gzipped.
-func unzipped(r io.Reader) (io.Reader, error) {
-	src := bufio.NewReader(r)
-	if magic, _ := src.Peek(2); string(magic) == "\x1f\x8b" {
-		return gzip.NewReader(src)
-	}
-	return src, nil
-}
-
-// A meter is an open file whose reads count as progress, and fail once the
-// preparation is cancelled.
-type meter struct {
-	p    *preparation
-	file *os.File
-}
-
-func (m meter) Read(b []byte) (int, error) {
-	n, err := m.file.Read(b)
-	return n, cmp.Or(m.p.advance(int64(n)), err)
-}
-
-func (m meter) ReadAt(b []byte, offset int64) (int, error) {
-	n, err := m.file.ReadAt(b, offset)
-	return n, cmp.Or(m.p.advance(int64(n)), err)
-}
-
-// stream lends the contents of f to read.
-func (p *preparation) stream(f file, read func(io.Reader) error) error {
-	src, err := os.Open(f.path)
-	if err != nil {
-		return err
-	}
-	defer src.Close()
-	r, err := unzipped(meter{p, src})
-	if err != nil {
-		return err
-	}
-	return read(r)
-}
-
-// streamText lends the clean text of f to read.
-func (p *preparation) streamText(f file, read func(io.Reader) error) error {
-	opts := textfile.Options{OnLegacy: func(line int) {
-		p.notef("%s: line %d is not UTF-8, so the file is read as windows-1252; --encoding names another", f.path, line)
-	}}
-	if p.Encoding != "" {
-		opts.Encoding, _ = textfile.Lookup(p.Encoding) // Validate has tried it
-		opts.OnLegacy = nil
-	}
-	return p.stream(f, func(r io.Reader) error { return read(textfile.NewReader(r, opts)) })
 }

@@ -1,6 +1,7 @@
 package prepare
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"image"
@@ -42,7 +43,7 @@ func (p *preparation) readImages(files []file) error {
 		switch class := classes[f.name]; {
 		case !labelled:
 		case class == "":
-			err = errors.New("it is in no class's folder, as the other images are")
+			err = errors.New("it is in no class's folder, as the other images are; move it into one or out of the source, or use --no-label")
 		default:
 			l, err = p.folderLabel(class)
 		}
@@ -96,7 +97,7 @@ func imageClasses(files []file) map[string]string {
 
 // imageShape reads every header, so that a bad file is found before the slow work.
 func (p *preparation) imageShape(files []file) ([]int, error) {
-	sizes, grey := map[image.Point]bool{}, true
+	sizes, grey, deep := map[image.Point]bool{}, true, false
 	var size image.Point
 	err := eachFile(files, func(f file) error {
 		src, err := os.Open(f.path)
@@ -104,7 +105,9 @@ func (p *preparation) imageShape(files []file) ([]int, error) {
 			return err
 		}
 		defer src.Close()
-		c, _, err := image.DecodeConfig(src)
+		r := bufio.NewReader(src)
+		greyPNG := isGreyPNG(r)
+		c, _, err := image.DecodeConfig(r)
 		if err != nil {
 			return fmt.Errorf("it is not a PNG or JPEG image: %w", err)
 		}
@@ -112,7 +115,11 @@ func (p *preparation) imageShape(files []file) ([]int, error) {
 			return fmt.Errorf("it has %d by %d pixels; the limit is %d in all", c.Width, c.Height, maxPixels)
 		}
 		size = image.Pt(c.Width, c.Height)
-		sizes[size], grey = true, grey && isGrey(c.ColorModel)
+		sizes[size], grey = true, grey && (greyPNG || isGrey(c.ColorModel))
+		if !deep && slices.Contains([]color.Model{color.Gray16Model, color.RGBA64Model, color.NRGBA64Model}, c.ColorModel) {
+			deep = true
+			p.notef("%s has 16 bits a channel, of which the top 8 are kept; to keep all, save the images as NPY", f.path)
+		}
 		return p.ctx.Err()
 	})
 	switch {
@@ -130,6 +137,14 @@ func (p *preparation) imageShape(files []file) ([]int, error) {
 	return []int{size.Y, size.X, 3}, nil
 }
 
+// isGreyPNG reads the header itself, because the decoder gives a grey image
+// with transparency a colour model.
+func isGreyPNG(r *bufio.Reader) bool {
+	const colourType, usesColour = 25, 2 // a place in the file, and a bit there
+	head, err := r.Peek(colourType + 1)
+	return err == nil && string(head[:4]) == "\x89PNG" && head[colourType]&usesColour == 0
+}
+
 func isGrey(m color.Model) bool {
 	if palette, ok := m.(color.Palette); ok {
 		return !slices.ContainsFunc(palette, func(c color.Color) bool {
@@ -137,7 +152,7 @@ func isGrey(m color.Model) bool {
 			return r != g || g != b
 		})
 	}
-	return m == color.GrayModel || m == color.Gray16Model
+	return m == color.GrayModel
 }
 
 // rasterize fills row with img on a white ground. Each pixel is the mean of

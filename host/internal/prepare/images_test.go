@@ -2,12 +2,14 @@ package prepare
 
 import (
 	"bytes"
+	"encoding/base64"
 	"fmt"
 	"image"
 	"image/color"
 	"image/draw"
 	"image/jpeg"
 	"image/png"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -34,6 +36,21 @@ func TestFoldersNameTheClassesAndSplits(t *testing.T) {
 
 	r = prepared(t, files{"bus/1.png": grey(1), "train/1.png": grey(2)}, Options{})
 	require.Equal(t, []string{"[1] bus", "[2] train"}, samples[byte](t, r, r.Manifest.Train))
+}
+
+func TestEveryKindOfGreyPNGGivesTheSameRow(t *testing.T) {
+	// Go cannot write this kind. Its second pixel is transparent.
+	withAlpha, err := base64.StdEncoding.DecodeString("iVBORw0KGgoAAAANSUhEUgAAAAIAAAABCAQAAABeK7cBAAAADUlEQVR4nGPg+s/AAAADKgEKh+PkVQAAAABJRU5ErkJggg==")
+	require.NoError(t, err)
+	bounds := image.Rect(0, 0, 2, 1)
+	r := prepared(t, files{
+		"train_test/a/plain.png":   grey(10, 255),
+		"train_test/a/palette.png": inPNG(&image.Paletted{Pix: []byte{0, 1}, Stride: 2, Rect: bounds, Palette: color.Palette{color.Gray{10}, color.White}}),
+		"train_test/a/deep.png":    inPNG(&image.Gray16{Pix: []byte{10, 10, 255, 255}, Stride: 4, Rect: bounds}),
+		"train_test/a/alpha.png":   string(withAlpha),
+	}, Options{})
+	require.Equal(t, slices.Repeat([]string{"[10 255] a"}, 4), samples[byte](t, r, r.Manifest.Train))
+	require.Contains(t, r.notes, "deep.png has 16 bits")
 }
 
 func TestMixedImagesBecomeColourOfOneSize(t *testing.T) {

@@ -31,7 +31,7 @@ func (t *table) readJSON(f file) error {
 				inArray = !inArray
 				continue
 			case token != json.Delim('{'):
-				return fmt.Errorf(`row %d is not a JSON object such as {"x": 1.5, "label": "a"}`, row)
+				return fmt.Errorf(`row %d is not a JSON object such as {"x": 1.5, "label": "a"}, which pandas writes with to_json(orient="records")`, row)
 			}
 			if err := t.addObject(&obj, row); err != nil {
 				return err

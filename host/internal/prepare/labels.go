@@ -163,7 +163,7 @@ func (s *labelSet) settleNames(c *labelCoding, notef func(string, ...any)) {
 		}
 		groups[key] = append(groups[key], i)
 	}
-	var merged []string
+	var merged, blanks []string
 	for _, key := range slices.Sorted(maps.Keys(groups)) {
 		name := s.spellings[slices.MaxFunc(groups[key], func(a, b int) int {
 			x, y := s.spellings[a], s.spellings[b]
@@ -175,17 +175,15 @@ func (s *labelSet) settleNames(c *labelCoding, notef func(string, ...any)) {
 				merged = append(merged, fmt.Sprintf("%q as %q", other, name))
 			}
 		}
+		if v, ok := parseWord(name); ok && math.IsNaN(v) {
+			blanks = append(blanks, strconv.Quote(name))
+		}
 		c.classes = append(c.classes, name)
+	}
+	if len(blanks) > 0 {
+		notef("counted %s as a class; if it marks a missing label, remove those rows", list(blanks))
 	}
 	if len(merged) > 0 {
 		notef("counted the label %s; --exact-labels keeps them apart", list(merged))
 	}
-}
-
-// list joins items for a message, and shortens a long list in the middle.
-func list(items []string) string {
-	if n := len(items); n > 24 {
-		return fmt.Sprintf("%s, (%d more), %s", strings.Join(items[:16], ", "), n-20, strings.Join(items[n-4:], ", "))
-	}
-	return strings.Join(items, ", ")
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/csv"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -61,6 +62,10 @@ func sniffLayout(sample []byte, separator rune, column string) (layout, error) {
 
 	start, hasHeader := findTable(records, column)
 	l.line, l.hasHeader, l.names = records[start].line, hasHeader, records[start].cells
+	// NumPy's savetxt writes "# " before the header, which spaces make a cell.
+	if hasHeader && l.separator == ' ' && l.names[0] == "#" && len(l.names) > len(records[len(records)-1].cells) {
+		l.names = l.names[1:]
+	}
 	if !hasHeader {
 		l.names = make([]string, max(usualWidth(records), len(l.names)))
 		for i := range l.names {
@@ -160,12 +165,29 @@ func findTable(records []record, column string) (start int, hasHeader bool) {
 // isHeader reports whether r has names where next has numbers, or is the
 // 0, 1, 2 ... that pandas gives to columns without names.
 func isHeader(r, next record) bool {
-	counts := len(r.cells) > 2
+	truths := 0
 	for i, cell := range r.cells {
-		counts = counts && cell == strconv.Itoa(i)
-		if _, isWord := parseWord(strings.TrimSpace(cell)); !isWord && !isNumber(cell) && i < len(next.cells) && isNumber(next.cells[i]) {
+		v, isWord := parseWord(strings.TrimSpace(cell))
+		if !isWord && !isNumber(cell) && i < len(next.cells) && isNumber(next.cells[i]) {
 			return true
 		}
+		if isWord && !math.IsNaN(v) {
+			truths++
+		}
 	}
-	return counts || r.numbers == 0
+	return r.numbers+truths == 0 || countsColumns(r.cells)
+}
+
+// countsColumns allows for an index before the numbers, and for a named
+// column, such as the label, after them.
+func countsColumns(cells []string) bool {
+	least := 3 // fewer could well be data
+	if cells[0] == "" {
+		cells, least = cells[1:], 2
+	}
+	n := 0
+	for n < len(cells) && cells[n] == strconv.Itoa(n) {
+		n++
+	}
+	return n >= least && !slices.ContainsFunc(cells[n:], isNumber)
 }

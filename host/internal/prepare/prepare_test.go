@@ -50,9 +50,8 @@ func try(t testing.TB, fs files, opts Options) (r result, err error) {
 		return r, err
 	}
 	require.Equal(t, []string{opts.Out}, left)
-	r.Dataset, err = dataset.Open(opts.Out)
+	r.Dataset, err = dataset.OpenVerified(t.Context(), opts.Out)
 	require.NoError(t, err)
-	require.NoError(t, r.Verify())
 	require.Equal(t, m.Digest(), r.Manifest.Digest())
 	return r, nil
 }
@@ -195,9 +194,19 @@ func TestFolderSplitsComeFromNames(t *testing.T) {
 	require.Equal(t, []string{"[4] a"}, samples[float32](t, r, r.Manifest.Test))
 	require.Contains(t, r.notes, "README.md")
 	require.Contains(t, r.notes, "val.csv")
+	require.Contains(t, r.notes, "--holdout is not used")
 
-	r = prepared(t, files{"data.csv": row(1), "val.csv": row(3)}, Options{})
-	require.Equal(t, []string{"[3] a"}, samples[float32](t, r, r.Manifest.Test))
+	for learn, check := range map[string]string{
+		"data": "val", "trainData": "testData", "train1": "test1", "latest": "testset", "train_test/train": "train_test/test",
+	} {
+		r = prepared(t, files{learn + ".csv": row(1), check + ".csv": row(3)}, Options{})
+		require.Equal(t, []string{"[3] a"}, samples[float32](t, r, r.Manifest.Test), check)
+	}
+}
+
+func TestOptionThatTheFormatCannotUseIsNoted(t *testing.T) {
+	r := prepared(t, files{"t.data": strings.Repeat("1,2,3\n", 50)}, Options{Ignore: []string{"2"}, Width: 2, Height: 2, Context: DefaultContext})
+	require.Equal(t, "the source is read as text (see --format), which has no use for --ignore, --resize\n", r.notes)
 }
 
 func TestHeldOutTextSharesNoBytesWithTrainingAndNoneIsLost(t *testing.T) {

@@ -2,6 +2,7 @@ package prepare
 
 import (
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -25,9 +26,13 @@ var splitOfWord = map[string]split{
 	"val": validation, "valid": validation, "validation": validation, "dev": validation,
 }
 
+// splitSuffix is what people run together with a split's name.
+var splitSuffix = regexp.MustCompile(`(set|data|dataset|images|labels|x|y)?\d*$`)
+
 // splitOf goes by the first of the words that names a split.
 func splitOf(words ...string) split {
 	for _, w := range words {
+		w = w[:splitSuffix.FindStringIndex(w)[0]]
 		if s, ok := splitOfWord[w]; ok {
 			return s
 		}

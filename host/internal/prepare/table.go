@@ -112,8 +112,12 @@ func (t *table) chooseTarget(names, keys []string) error {
 
 func (t *table) setTarget(keys []string, i int, name string, running bool) error {
 	t.target, t.running = keys[i], running
-	if slices.Contains(keys, t.target+"[#2]") || strings.HasSuffix(t.target, "[0]") && slices.Contains(keys, strings.TrimSuffix(t.target, "[0]")+"[1]") {
-		return fmt.Errorf("%q names more than one value in a row", name)
+	if slices.Contains(keys, t.target+"[#2]") {
+		return fmt.Errorf("%q names more than one value in a row; rename one of those columns", name)
+	}
+	key := fold(name)
+	if t.target != key && within(t.target, key) && slices.ContainsFunc(keys[i+1:], func(k string) bool { return within(k, key) }) {
+		return fmt.Errorf(`%q names more than one value in a row; give each row one, as pandas does with to_json(orient="records")`, name)
 	}
 	return nil
 }
@@ -154,8 +158,9 @@ func (t *table) plan(names, keys []string) error {
 }
 
 // isRowIndex recognises the row numbers that pandas and R save with a table.
+// Each time that pandas reads and saves it again, it gains another such column.
 func isRowIndex(i int, key string) bool {
-	return i == 0 && (key == "" || key == "unnamed: 0") || strings.HasPrefix(key, "__index_level_")
+	return i == 0 && key == "" || within(key, "unnamed: 0") || strings.HasPrefix(key, "__index_level_")
 }
 
 // specialRole returns the role of a column that is not a feature.
@@ -183,7 +188,7 @@ func (t *table) setColumns(names []string) error {
 		}
 	}
 	if t.target != "" && !slices.Contains(keys, t.target) {
-		return fmt.Errorf("it lacks the column %q", t.target)
+		return fmt.Errorf("it lacks the column %q; move a file without it out of the folder", t.target)
 	}
 	t.names, t.roles, t.absent = slices.Clone(names), t.roles[:0], t.absent[:0]
 	present := make([]bool, len(t.places))

@@ -52,6 +52,8 @@ func TestEveryFormOfATableGivesTheSameSlices(t *testing.T) {
 		"trailing.csv": replace("\n", ",\n"),
 		"details.csv":  "The 5\" survey\nRows,3\nKind,animals\n\nBody,Body,Other\n" + cleanCSV,
 		"pandas.csv":   ",size,mass,kind\n0,1.125e0,1.2E+3,Bär\n1,-.5,1234.5,Wolf\n2,+3.0,0.25,Bär\n",
+		"resaved.csv":  ",Unnamed: 0.1,Unnamed: 0,size,mass,kind\n0,0,0,1.125,1200,Bär\n1,1,1,-.5,1234.5,Wolf\n2,2,2,3,0.25,Bär\n",
+		"savetxt.txt":  "# " + replace(",", " "),
 		"case.csv":     replace("size,mass,kind", "SIZE,Mass, KIND", "0.25,Bär", "0.25,BÄR"),
 		"t.tsv.gz":     gzipped(replace(",", "\t")),
 		"t.jsonl":      `{"size":1.125,"mass":1200,"kind":"Bär"}` + "\r\n\r\n" + `{"kind":"Wolf","Mass":"1234.5","size":-0.5}` + "\n" + `{"size":3,"mass":0.25,"kind":"Bär"}`,
@@ -121,8 +123,26 @@ func TestOptionsSettleWhatAFileLeavesOpen(t *testing.T) {
 func TestFirstRowOfDataIsNeverTakenForAHeaderOrTitle(t *testing.T) {
 	r := prepared(t, files{"t.csv": "1,n/a,3\n4,5,6\n"}, Options{NoLabel: true, Fill: new(0.0)})
 	require.EqualValues(t, 2, r.Rows())
+	require.EqualValues(t, 2, prepared(t, files{"t.csv": "True,False,a\nFalse,False,b\n"}, Options{Label: "3"}).Rows())
 	_, err := try(t, files{"t.csv": "1,2\n4,5,6\n7,8,9\n"}, Options{NoLabel: true})
 	require.ErrorContains(t, err, "row 1 has 2 cells")
+}
+
+func TestNumberedColumnsAreAHeader(t *testing.T) {
+	for _, text := range []string{"0,1,2\n5,6,a\n", ",0,1,2\n0,5,6,a\n", ",0,1,y\n0,5,6,a\n", "0,1,2,y\n5,6,7,a\n"} {
+		label := text[strings.Index(text, "\n")-1:][:1]
+		if label == "y" {
+			label = "4"
+		}
+		r := prepared(t, files{"t.csv": text}, Options{Label: label, Fill: new(0.0)})
+		require.Equal(t, []string{"a"}, r.Manifest.Classes, text)
+		require.Equal(t, "0", r.Manifest.Features[0], text)
+	}
+}
+
+func TestTableSavedByColumnsIsNotOneRow(t *testing.T) {
+	_, err := try(t, files{"t.json": `{"a":{"0":1.5,"1":2},"y":{"0":0,"1":1}}`}, Options{Label: "y"})
+	require.ErrorContains(t, err, `orient="records"`)
 }
 
 func TestClassesDoNotDependOnTheOrderOfRows(t *testing.T) {
@@ -140,6 +160,7 @@ func TestClassesDoNotDependOnTheOrderOfRows(t *testing.T) {
 		require.Equal(t, strings.Fields(want), prepared(t, table(labels), Options{}).Manifest.Classes)
 	}
 	require.Contains(t, prepared(t, table("a a A"), Options{}).notes, `"A" as "a"`)
+	require.Contains(t, prepared(t, table("a NA"), Options{}).notes, `counted "NA" as a class`)
 	require.Equal(t, []string{"A", "a"}, prepared(t, table("a A"), Options{ExactLabels: true}).Manifest.Classes)
 
 	r := prepared(t, table("0.5 2"), Options{})

@@ -1,0 +1,39 @@
+package prepare
+
+import (
+	"fmt"
+	"math"
+	"strings"
+)
+
+func (p *preparation) notef(format string, args ...any) {
+	if p.Note != nil {
+		p.Note(fmt.Sprintf(format, args...))
+	}
+}
+
+// list joins items for a message, and shortens a long list in the middle.
+func list(items []string) string {
+	if n := len(items); n > 24 {
+		return fmt.Sprintf("%s, (%d more), %s", strings.Join(items[:16], ", "), n-20, strings.Join(items[n-4:], ", "))
+	}
+	return strings.Join(items, ", ")
+}
+
+// readingShare is roughly the part of the time that goes on reading.
+const readingShare = 0.8
+
+// advance counts bytes of the source as read, and says whether to go on.
+func (p *preparation) advance(n int64) error {
+	p.sourceRead += n
+	p.progress(readingShare * min(1, float64(p.sourceRead)/float64(max(p.sourceSize, 1))))
+	return p.ctx.Err()
+}
+
+func (p *preparation) progress(share float64) {
+	const steps = 1000
+	if done := int64(math.Floor(share * steps)); done > p.reported && p.Progress != nil {
+		p.reported = done
+		p.Progress(done, steps)
+	}
+}
