@@ -5,6 +5,9 @@
 // A host may run several instances of a plugin and may replace one at any
 // time, so an answer should follow from the question and the settings alone.
 // Calls to one instance never overlap.
+//
+// The interfaces will not gain methods, but any struct may gain fields. Name
+// the fields in a literal, and compare only [Resources] with ==.
 package sdk
 
 import "encoding/json"

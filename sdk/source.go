@@ -9,5 +9,6 @@ import (
 var source embed.FS
 
 // Source returns the Go source of the SDK, which `hypha plugin new` writes out.
+// Which files it holds is no part of the API.
 // The linker leaves it out of a program that does not call Source.
 func Source() fs.FS { return source }

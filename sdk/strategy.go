@@ -9,8 +9,8 @@ type Strategy interface {
 	Choose(need Need, offers []Offer) ([]string, error)
 
 	// Share returns how many samples each trainer takes in a round, in the
-	// order of round.Trainers. The shares add up to round.Samples, and none is
-	// below what its trainer has done.
+	// order of round.Trainers. None is below what its trainer has done. They
+	// add up to round.Samples, or to what is done if that is more.
 	Share(round Round) ([]int64, error)
 }
 

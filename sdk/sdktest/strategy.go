@@ -31,6 +31,7 @@ func strategyChecks(s sdk.Strategy) []check {
 		{"shares among unequal trainers", share(12800, sdk.Trainer{Rate: 1e6}, sdk.Trainer{Rate: 0.01}, sdk.Trainer{},
 			sdk.Trainer{Rate: 100, Wait: time.Hour, Transfer: time.Minute})},
 		{"never takes back what was done", share(1000, sdk.Trainer{Rate: 1, Done: 900}, sdk.Trainer{Rate: 1000, Done: 7})},
+		{"adds nothing to a round that is overdone", share(1000, sdk.Trainer{Rate: 1, Done: 900}, sdk.Trainer{Rate: 1, Done: 124})},
 		{"shares fewer samples than trainers", share(2, crowd[:3]...)},
 		{"shares among a thousand trainers", share(10_000_000, crowd...)},
 	}
@@ -71,15 +72,15 @@ func checkShare(s sdk.Strategy, samples int64, trainers []sdk.Trainer) error {
 	if len(shares) != len(trainers) {
 		return fmt.Errorf("it gave %d shares for %d trainers", len(shares), len(trainers))
 	}
-	left := samples
+	var sum, done int64
 	for i, t := range trainers {
 		if shares[i] < t.Done {
 			return fmt.Errorf("%s has done %d samples, and its share is %d", t.ID, t.Done, shares[i])
 		}
-		left -= shares[i]
+		sum, done = sum+shares[i], done+t.Done
 	}
-	if left != 0 {
-		return fmt.Errorf("the shares add up to %d, not %d", samples-left, samples)
+	if want := max(samples, done); sum != want {
+		return fmt.Errorf("the shares add up to %d, not %d", sum, want)
 	}
 	return nil
 }

@@ -14,6 +14,14 @@ const (
 	MaxReply = 1 << 20
 )
 
+// What a process plugin serves with go-plugin, and the cookie of its handshake.
+const (
+	Service   = "hypha.plugin.v1.Plugin"
+	Method    = "Answer"
+	EnvCookie = "HYPHA_PLUGIN"
+	Cookie    = "hypha"
+)
+
 // The exports of a WASM plugin.
 const (
 	// ExportBuffer takes a size, and returns the address of that many bytes

@@ -4,6 +4,7 @@ package invocation
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"regexp"
@@ -43,7 +44,7 @@ func Of(task sdk.Task) (*Invocation, error) {
 	}
 	var table map[string]json.RawMessage
 	if raw := in.settings["env"]; raw != nil && json.Unmarshal(raw, &table) != nil {
-		return nil, fmt.Errorf(`executor.env must be a table, such as { MODE = "fast" }`)
+		return nil, errors.New(`executor.env must be a table, such as { MODE = "fast" }`)
 	}
 	env := map[string]string{}
 	for name, raw := range table {

@@ -13,7 +13,6 @@ import (
 const (
 	firstBackoff = 100 * time.Millisecond
 	maxBackoff   = 30 * time.Second
-	callsAtOnce  = 16
 )
 
 // A child is a process plugin, kept running.
@@ -22,7 +21,6 @@ type child struct {
 	log    *slog.Logger
 	output *output
 	greet  func(asker) error
-	slots  chan struct{}
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
 
@@ -32,7 +30,7 @@ type child struct {
 }
 
 func startChild(ctx context.Context, spec launcher.Spec, log *slog.Logger, greet func(asker) error) (*child, error) {
-	c := &child{spec: spec, log: log, output: newOutput(log), greet: greet, slots: make(chan struct{}, callsAtOnce)}
+	c := &child{spec: spec, log: log, output: newOutput(log), greet: greet}
 	first, err := openSession(ctx, spec, c.output, greet)
 	if err != nil {
 		return nil, err
@@ -77,48 +75,63 @@ func (c *child) set(s *session, down error) {
 	c.session, c.down = s, down
 }
 
-func (c *child) current() (*session, error) {
+// whyDown returns nil while the process runs.
+func (c *child) whyDown() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.session, c.down
+	return c.down
 }
+
+// inBackground starts use on the session, or says why there is none.
+func (c *child) inBackground(use func(*session)) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if s := c.session; s != nil {
+		c.wg.Go(func() { use(s) }) // keepAlive is still counted in wg while there is a session
+	}
+	return c.down
+}
+
+func (c *child) close() {
+	c.cancel()
+	c.wg.Wait()
+}
+
+// A line carries one plugin's calls to a child, one at a time. The plugin would
+// make them queue in any case, and the wait would then count against its time
+// limit, so that load alone could get it killed.
+type line struct {
+	child *child
+	turn  chan struct{}
+}
+
+func (c *child) newLine() *line { return &line{c, make(chan struct{}, 1)} }
 
 // Ask fails at once while the process is down. A call goes on after its caller
 // has left, or a plugin that hangs would never be found out.
-func (c *child) Ask(ctx context.Context, call []byte, timeout time.Duration) ([]byte, error) {
+func (l *line) Ask(ctx context.Context, call []byte, timeout time.Duration) ([]byte, error) {
 	select {
-	case c.slots <- struct{}{}:
+	case l.turn <- struct{}{}:
 	case <-time.After(timeout):
 		return nil, fmt.Errorf("it was busy for %v", timeout)
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 	var reply []byte
-	var err error
+	var failure error
 	done := make(chan struct{})
-	c.mu.Lock()
-	if s := c.session; s == nil {
-		err = c.down
-		<-c.slots
+	if err := l.child.inBackground(func(s *session) {
+		reply, failure = s.ask(call, timeout)
+		<-l.turn
 		close(done)
-	} else {
-		// keepAlive is still counted in wg while there is a session.
-		c.wg.Go(func() {
-			reply, err = s.ask(call, timeout)
-			<-c.slots
-			close(done)
-		})
+	}); err != nil {
+		<-l.turn
+		return nil, err
 	}
-	c.mu.Unlock()
 	select {
 	case <-done:
-		return reply, err
+		return reply, failure
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-}
-
-func (c *child) close() {
-	c.cancel()
-	c.wg.Wait()
 }

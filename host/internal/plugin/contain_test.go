@@ -11,7 +11,14 @@ import (
 	"github.com/hypha-host/hypha/sdk/wire"
 )
 
+// compiling makes a test wait for the cache rather than compile the module beside another.
+var compiling sync.Mutex
+
 func loadUnruly(t *testing.T, runtime string, extra fields, log *logBook) *Set {
+	if runtime == "wasm" {
+		compiling.Lock()
+		defer compiling.Unlock()
+	}
 	dir := t.TempDir()
 	install(t, dir, "unruly", runtime, unruly(t, runtime), extra)
 	return load(t, Config{Dir: dir, Kinds: allKinds, Logger: log.logger()})
@@ -89,6 +96,22 @@ func TestConcurrentCallsNeverShareAnInstance(t *testing.T) {
 		}
 		wg.Wait()
 	}
+}
+
+func TestProcessIsNotKilledForTheTimeThatCallsQueue(t *testing.T) {
+	t.Parallel()
+	s := loadUnruly(t, "process", fields{"limits": fields{"timeout": "2500ms"}}, new(logBook))
+	before := ask(t, s, "pid")
+	var wg sync.WaitGroup
+	for range 16 { // 3.2 s in all
+		wg.Go(func() {
+			if err := ask(t, s, "slow"); err != nil && !strings.Contains(err.Error(), "busy") {
+				t.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+	wantError(t, ask(t, s, "pid"), before.Error())
 }
 
 func TestAnswerToAnotherQuestionIsAFailure(t *testing.T) {

@@ -101,7 +101,7 @@ func (s *Set) isStock(k key) bool {
 func (s *Set) replacedAtStart(k key) bool {
 	stamps, _ := s.scan() // loadFolder reports the error
 	for name := range stamps {
-		if o := readOutline(filepath.Join(s.cfg.Dir, name)); (key{o.Kind, o.Name}) == k {
+		if o := readOutline(filepath.Join(s.cfg.Dir, name)); (key{o.Kind, o.Name}) == k || name == k.name+".wasm" {
 			return true
 		}
 	}

@@ -72,9 +72,8 @@ func (s *Set) describe(p *plugin) Info {
 		info.Latency = (p.busy / time.Duration(p.calls)).Seconds()
 	}
 	err := p.lastErr
-	if c, ok := p.carrier.(*child); ok {
-		_, down := c.current()
-		err = cmp.Or(down, err)
+	if l, ok := p.carrier.(*line); ok {
+		err = cmp.Or(l.child.whyDown(), err)
 	}
 	switch {
 	case p.carrier == nil:

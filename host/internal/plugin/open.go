@@ -70,7 +70,7 @@ func (s *Set) start(ctx context.Context, p *plugin, content []byte) error {
 	if err != nil {
 		return err
 	}
-	p.carrier, p.cleanup = c, append(p.cleanup, c.close)
+	p.carrier, p.cleanup = c.newLine(), append(p.cleanup, c.close)
 	return nil
 }
 

@@ -19,8 +19,8 @@ import (
 // probeEvery is how soon an executor's lost device is withdrawn.
 const probeEvery = 10 * time.Second
 
-// A carrier takes an encoded Call to a plugin and brings back its Reply, or
-// gives up after timeout.
+// A carrier takes an encoded Call to a plugin and brings back its Reply. The
+// timeout bounds the wait for a turn, and then the call.
 type carrier interface {
 	Ask(ctx context.Context, call []byte, timeout time.Duration) ([]byte, error)
 }

@@ -19,9 +19,10 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/hypha-host/hypha/host/internal/launcher"
-	"github.com/hypha-host/hypha/sdk/wire/process"
+	"github.com/hypha-host/hypha/sdk/wire"
 )
 
 // startTimeout bounds a plugin's handshake, and each call of its greeting.
@@ -42,7 +43,7 @@ func openSession(ctx context.Context, spec launcher.Spec, out *output, greet fun
 	r := &supervised{ctx: ctx, spec: spec, session: s}
 	r.spec.Stderr = out
 	s.client = goplugin.NewClient(&goplugin.ClientConfig{
-		HandshakeConfig:  process.Handshake(),
+		HandshakeConfig:  goplugin.HandshakeConfig{ProtocolVersion: wire.Version, MagicCookieKey: wire.EnvCookie, MagicCookieValue: wire.Cookie},
 		Plugins:          goplugin.PluginSet{},
 		AllowedProtocols: []goplugin.Protocol{goplugin.ProtocolGRPC},
 		RunnerFunc:       r.prepare,
@@ -100,10 +101,13 @@ func (s *session) failedHandshake(err error) error {
 func (s *session) ask(call []byte, timeout time.Duration) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
-	reply, err := process.Ask(ctx, s.conn, call)
+	// An Empty keeps every field as an unknown one, so it carries any message.
+	in, out := new(emptypb.Empty), new(emptypb.Empty)
+	in.ProtoReflect().SetUnknown(call)
+	err := s.conn.Invoke(ctx, "/"+wire.Service+"/"+wire.Method, in, out, grpc.MaxCallRecvMsgSize(wire.MaxReply))
 	switch code := status.Code(err); {
 	case err == nil:
-		return reply, nil
+		return out.ProtoReflect().GetUnknown(), nil
 	case code == codes.DeadlineExceeded || ctx.Err() != nil:
 		err = fmt.Errorf("it did not answer within %v", timeout)
 		s.kill(err)

@@ -1,6 +1,6 @@
 // Package plugin loads a host's plugins, keeps them alive and current, and
 // puts the host's questions to them. Whatever a plugin does, a call returns
-// within the plugin's time limit, with an answer of the right shape or an error.
+// in bounded time, with an answer of the right shape or an error.
 package plugin
 
 import (

@@ -150,6 +150,13 @@ func TestStockPluginIsReplacedOnlyOnceItsFolderIsBuilt(t *testing.T) {
 	eventually(t, "the stock one is back", func() bool { return info(s, "profit").Stock })
 }
 
+func TestBareModuleTakesTheSettingsOfTheStockPluginThatItReplaces(t *testing.T) {
+	dir := t.TempDir()
+	must(t, os.WriteFile(filepath.Join(dir, "norm.wasm"), frozen(t), 0o600))
+	s := load(t, Config{Dir: dir, Stock: stock, InProcess: true, Settings: map[string]fields{"norm": {"own": 1}}})
+	wantError(t, ask(t, s, "key", large...), `validator "norm"`)
+}
+
 func TestValidatorsComposeByPriorityAndSubject(t *testing.T) {
 	dir := t.TempDir()
 	install(t, dir, "a", "process", unruly(t, "process"), fields{"subjects": []string{"record", "request"}})

@@ -108,7 +108,7 @@ func (s *Set) startStockChild(ctx context.Context, plugins []*plugin) error {
 		return fmt.Errorf("starting the stock plugins: %w", err)
 	}
 	for _, p := range plugins {
-		p.carrier = c
+		p.carrier = c.newLine()
 	}
 	s.wg.Go(func() {
 		<-s.ctx.Done()

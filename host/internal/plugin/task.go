@@ -1,34 +1,20 @@
 package plugin
 
 import (
-	"cmp"
-	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"net/http"
-	"os"
-	"os/exec"
-	"path/filepath"
-	"slices"
-	"strconv"
-	"strings"
 	"sync"
 
 	"github.com/hypha-host/hypha/host/internal/launcher"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 	"github.com/hypha-host/hypha/sdk"
-	"github.com/hypha-host/hypha/sdk/bridge"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
 
 // wasmRunner is the executor that runs the executors that are WASM modules.
 const wasmRunner = "wasm"
-
-// maxJobJSON is what Linux allows one environment variable.
-const maxJobJSON = 128<<10 - len(wire.EnvJob+"=\x00")
 
 // TaskOptions is what a worker grants a task.
 type TaskOptions struct {
@@ -101,68 +87,6 @@ func (s *Set) StartTask(l *launcher.Launcher, executor string, task sdk.Task, op
 	return &launched{Process: process, role: task.Role, release: sync.OnceFunc(release)}, nil
 }
 
-func taskSpec(task sdk.Task, opts TaskOptions) (launcher.Spec, error) {
-	spec := launcher.Spec{Dir: task.WorkDir, Stdout: opts.Stdout, Stderr: opts.Stderr}
-	job, err := json.Marshal(task)
-	if err != nil {
-		return spec, err
-	}
-	if len(job) > maxJobJSON {
-		return spec, fmt.Errorf("the task is %d bytes as JOB_JSON, and the limit is %d; move large settings from [executor] to a file", len(job), maxJobJSON)
-	}
-	threads := strconv.Itoa(max(1, int(math.Ceil(task.Resources.CPU))))
-	spec.Env = append(baseEnv(), "OMP_NUM_THREADS="+threads, "GOMAXPROCS="+threads, "PYTHONUNBUFFERED=1")
-	spec.Env = append(spec.Env, opts.Env...)
-	// A trusted task has the user's environment, and those may be in it.
-	spec.Env = slices.DeleteFunc(spec.Env, func(v string) bool {
-		return strings.HasPrefix(v, "PORT=") || strings.HasPrefix(v, "INPUT=") || strings.HasPrefix(v, wire.EnvTask)
-	})
-	spec.Env = append(spec.Env, "SOCKET_PATH="+task.Socket, "WORK_DIR="+task.WorkDir, "PWD="+task.WorkDir, wire.EnvJob+"="+string(job))
-	if task.Port != 0 {
-		spec.Env = append(spec.Env, "PORT="+strconv.Itoa(task.Port))
-	}
-	if task.Input != "" {
-		spec.Env = append(spec.Env, "INPUT="+task.Input)
-	}
-	if opts.Trusted {
-		return spec, nil
-	}
-
-	// Both are hidden folders, so that what programs cache there is not taken
-	// for the task's output.
-	for name, dir := range map[string]string{"HOME": ".home", "TMPDIR": ".tmp"} {
-		dir = filepath.Join(task.WorkDir, dir)
-		if err := os.MkdirAll(dir, 0o700); err != nil {
-			return spec, err
-		}
-		spec.Env = append(spec.Env, name+"="+dir)
-	}
-	spec.Confine, spec.ReadPaths, spec.GPU = true, opts.ReadPaths, len(task.Devices) > 0
-	spec.CPU, spec.Memory = task.Resources.CPU, task.Resources.Memory
-	if task.Role == sdk.RoleAggregator {
-		// It leases little because it is mostly idle, but while it works every
-		// trainer waits.
-		spec.CPU = max(spec.CPU, 1)
-	}
-	return spec, nil
-}
-
-// baseEnv is all that a plugin or a task sees of the host's environment.
-func baseEnv() []string {
-	env := []string{"PATH=" + cmp.Or(os.Getenv("PATH"), "/usr/local/bin:/usr/bin:/bin")}
-	for _, name := range []string{"LANG", "LC_ALL", "TZ"} {
-		if value, ok := os.LookupEnv(name); ok {
-			env = append(env, name+"="+value)
-		}
-	}
-	return env
-}
-
-// lastWins drops repeated variables, since programs differ on which one counts.
-func lastWins(env []string) []string {
-	return (&exec.Cmd{Env: env}).Environ()
-}
-
 type launched struct {
 	*launcher.Process
 	role    sdk.Role
@@ -180,46 +104,3 @@ func (t *launched) Wait() error {
 	}
 	return err
 }
-
-// inline is a task that runs in this process.
-type inline struct {
-	cancel context.CancelFunc
-	done   chan struct{}
-	err    error
-}
-
-func startInline(p *plugin, task sdk.Task, opts TaskOptions, release func()) *inline {
-	ctx, cancel := context.WithCancel(context.Background())
-	ctx = sdk.WithOutput(ctx, cmp.Or(opts.Stdout, io.Discard), cmp.Or(opts.Stderr, io.Discard))
-	if opts.Transport != nil {
-		ctx = bridge.WithTransport(ctx, opts.Transport)
-	}
-	t := &inline{cancel: cancel, done: make(chan struct{})}
-	go func() {
-		defer close(t.done)
-		defer release()
-		defer cancel()
-		defer func() {
-			if r := recover(); r != nil {
-				t.err = fmt.Errorf("panic: %v", r)
-			}
-		}()
-		executor := p.stock.New().(sdk.Executor)
-		if c, ok := executor.(sdk.Configurer); ok {
-			if t.err = c.Configure(p.settings); t.err != nil {
-				return
-			}
-		}
-		t.err = executor.Run(ctx, task)
-	}()
-	return t
-}
-
-func (t *inline) Wait() error {
-	<-t.done
-	return t.err
-}
-
-func (t *inline) Stop() { t.cancel() }
-
-func (*inline) Owns(pid int) bool { return pid == os.Getpid() }

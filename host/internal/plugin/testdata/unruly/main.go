@@ -55,6 +55,8 @@ func (u *unruly) Validate(r sdk.Record) error {
 	case "loop":
 		for {
 		}
+	case "slow":
+		time.Sleep(200 * time.Millisecond)
 	case "sleep":
 		time.Sleep(time.Hour)
 	case "grow":
