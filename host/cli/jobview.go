@@ -62,6 +62,9 @@ func printJob(w io.Writer, v scheduler.View) {
 	if v.Training != nil {
 		add("rounds", fmt.Sprintf("%d of %d", v.Rounds, v.TotalRounds))
 		add("samples", humanize.Comma(v.Samples)+" of "+humanize.Comma(v.TotalSamples))
+		if v.State != scheduler.Succeeded && v.SavedRound > 0 {
+			add("saved", fmt.Sprint("round ", v.SavedRound))
+		}
 		add("updates", humanize.Bytes(uint64(v.UpdateBytes)))
 		add("utilisation", fmt.Sprintf("%.0f%%", 100*v.Utilisation))
 	} else {

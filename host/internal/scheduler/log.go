@@ -18,8 +18,9 @@ import (
 )
 
 const (
-	maxJobLog  = 512 << 20
-	maxLogPage = 1 << 20
+	maxJobLog    = 512 << 20
+	maxLogPage   = 1 << 20
+	maxUnwritten = 1 << 20
 )
 
 // The streams of a job's log.
@@ -55,6 +56,8 @@ type jobLog struct {
 	mu   sync.Mutex
 	file *os.File
 	size int64
+	// unwritten is what a full disk has refused. It goes first at the next write.
+	unwritten []byte
 }
 
 func (l *jobLog) note(format string, args ...any) {
@@ -97,7 +100,11 @@ func (l *jobLog) append(entries ...Entry) {
 	if l.size += int64(text.Len()); l.size > maxJobLog {
 		_ = encoder.Encode(Entry{Time: l.now(), Stream: Event, Text: fmt.Sprintf("the rest of the log is dropped: it is over %d MiB", maxJobLog>>20)})
 	}
-	_, _ = l.file.Write(text.Bytes())
+	if len(l.unwritten) < maxUnwritten {
+		l.unwritten = append(l.unwritten, text.Bytes()...)
+	}
+	n, _ := l.file.Write(l.unwritten)
+	l.unwritten = l.unwritten[n:]
 }
 
 func (l *jobLog) close() {
