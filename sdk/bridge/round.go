@@ -36,7 +36,7 @@ type Training struct {
 
 // Data describes the rows of a job's dataset.
 type Data struct {
-	Kind    string   `json:"kind,omitempty"` // "text" for windows of bytes
+	Kind    string   `json:"kind,omitempty"` // "text" if each row is a run of bytes or tokens
 	Classes []string `json:"classes,omitempty"`
 	Tensors []Tensor `json:"tensors"`
 }

@@ -40,7 +40,9 @@ func replicaOf(tb testing.TB, m Model, codec string) *replica {
 	if err != nil {
 		tb.Fatal(err)
 	}
-	return newReplica(l, m)
+	r := newReplica(l, m, tb.TempDir())
+	tb.Cleanup(r.residual.discard)
+	return r
 }
 
 func fileOf(tb testing.TB, content []byte) *os.File {

@@ -37,10 +37,6 @@ type Model struct {
 	// Export, if not nil, adds files to dir, which holds the final
 	// model.safetensors. They all reach the user.
 	Export func(dir string) error
-
-	// EditDelta, if not nil, may change each part of a delta before it is
-	// encoded: to add noise, say, or to test a job's defences.
-	EditDelta func(part []float32)
 }
 
 // Metrics are named measurements. Those that are not finite are not reported.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 
 	"github.com/hypha-host/hypha/sdk/diloco/internal/kernel"
@@ -12,27 +13,25 @@ import (
 // A replica ties a trainer's local tensors to its copy of the global ones.
 type replica struct {
 	*layout
-	model Model
 	local map[Kind][]Tensor // in the order of the layout's vectors
 
 	global   values
 	anchor   []float32 // the local weights, less the progress not yet sent
-	residual []float32 // what the codec has lost so far
+	residual residual
 
 	scratch        []float32
 	deltas, update coder
 }
 
-func newReplica(l *layout, m Model) *replica {
+func newReplica(l *layout, m Model, dir string) *replica {
 	e := l.whole()
 	n := e.weights.len()
 	return &replica{
 		layout:   l,
-		model:    m,
 		local:    map[Kind][]Tensor{Weight: m.of(Weight), Buffer: m.of(Buffer), Counter: m.of(Counter)},
 		global:   values{make([]float32, n), make([]float32, e.buffers.len()), make([]byte, e.counters.len())},
 		anchor:   make([]float32, n),
-		residual: make([]float32, l.residualLen(n)),
+		residual: residual{dir: dir},
 		scratch:  make([]float32, chunk),
 		deltas:   newCoder(l.scheme.Delta),
 		update:   newCoder(l.scheme.Update),
@@ -63,7 +62,7 @@ func (e extent) unweighted() extent { return extent{buffers: e.buffers, counters
 func (r *replica) rewind() {
 	r.pair(r.whole(), r.global, toLocal)
 	copy(r.anchor, r.global.weights)
-	clear(r.residual)
+	r.residual.discard()
 }
 
 // swap exchanges the local and the global values, so that the model can score
@@ -105,21 +104,27 @@ func (r *replica) writeDelta(file *os.File, turn, stripe int) error {
 	}
 	e := r.piece(turn, stripe)
 	for s := range e.weights.chunks(chunk) {
-		x := r.takeProgress(s)
-		if r.model.EditDelta != nil {
-			r.model.EditDelta(x)
-		}
-		if r.deltas.Lossy {
-			kernel.Add(r.residual[s.lo:s.hi], x)
-			x = r.residual[s.lo:s.hi]
-		}
-		if _, err := r.deltas.write(parts[weightsPart], s.lo-e.weights.lo, x); err != nil {
+		if err := r.writeProgress(parts[weightsPart], s.lo-e.weights.lo, s); err != nil {
 			return err
 		}
 	}
 	rest := values{buffers: make([]float32, e.buffers.len()), counters: make([]byte, e.counters.len())}
 	r.pair(e.unweighted(), rest, fromLocal)
 	return writeParts(parts[buffersPart:], rest.bytes()[buffersPart:]...)
+}
+
+// writeProgress encodes the progress on s, with what the codec has lost of it so far.
+func (r *replica) writeProgress(w io.WriterAt, at int, s span) error {
+	progress := r.takeProgress(s)
+	if !r.deltas.Lossy {
+		_, err := r.deltas.write(w, at, progress)
+		return err
+	}
+	return r.residual.edit(s, func(x []float32) error {
+		kernel.Add(x, progress)
+		_, err := r.deltas.write(w, at, x)
+		return err
+	})
 }
 
 func (r *replica) takeProgress(s span) []float32 {

@@ -23,13 +23,12 @@ const (
 // Train runs a task as one of a job's trainers, until the job ends or ctx
 // does. It calls build once, when the job's data and settings are known.
 //
-// Besides the model it holds two float32 copies of the weights, and a third if
-// the job has a codec.
+// Besides the model it holds two float32 copies of the weights in memory. If
+// the job has a codec, it keeps a third in the task's work folder.
 func Train(ctx context.Context, task sdk.Task, build func(bridge.Training) (Model, error)) error {
 	ctx, l := dial(ctx, task, trainerWants)
-	defer l.close()
 	t := &trainer{link: l, build: build, turn: turn{number: -1}}
-	defer t.rows.close()
+	defer t.close()
 	return l.obey(ctx, t.act)
 }
 
@@ -52,6 +51,14 @@ type trainer struct {
 	failedTurn, mismatches int
 	reported               time.Time
 	unreported             bool // there has been a batch since
+}
+
+func (t *trainer) close() {
+	t.rows.close()
+	if t.replica != nil {
+		t.replica.residual.discard()
+	}
+	t.link.close()
 }
 
 func trainerWants(o bridge.Order, h holding) []bridge.Blob {
@@ -249,7 +256,7 @@ func (t *trainer) meet(o bridge.Order, opened files) (*base, error) {
 	if err != nil {
 		return nil, err
 	}
-	t.replica = newReplica(l, t.model)
+	t.replica = newReplica(l, t.model, t.dir)
 	return b, nil
 }
 
