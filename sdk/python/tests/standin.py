@@ -58,6 +58,7 @@ class StandIn:
         self.stalled = set()  # digests whose transfers hang
         self.abandoned = []  # stalled digests that the task gave up
         self.report = None
+        self.on_report = lambda report: None
         self.answers = {}  # by route: a status and a body
         self._orders = []
         self._changed = threading.Condition()
@@ -98,6 +99,7 @@ class StandIn:
                 return 200, {"number": len(self._orders), "order": json.loads(self._orders[-1])}
         if route == "/rounds/report":
             self.report = {**body, **body["trainer"]}
+            self.on_report(self.report)
         elif route == "/blobs":
             path = Path(self.task.work_dir, body["path"])
             blob = self.blob(path.read_bytes())

@@ -6,12 +6,13 @@ import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal, SupportsFloat
 
-from ._client import Client
+from ._client import Client, lines
 from ._errors import BridgeError, HyphaError
 from ._orders import Data
 from ._records import decode
@@ -95,8 +96,8 @@ class Bridge:
         is dropped is put in the folder, but not announced again.
         """
         body = {"resource": _peers(peers, "All"), "path": os.fspath(folder)}
-        with self._client.open("POST", "/resources/receive", body) as events:
-            for line in events:
+        with closing(self._client.begin("POST", "/resources/receive", body)) as events:
+            for line in lines(events):
                 if line.startswith(b"data:"):
                     yield self._file(json.loads(line[5:]))
         raise BridgeError("unavailable", "job bridge: it stopped delivering files")
@@ -124,7 +125,8 @@ class Bridge:
 
     def data(self) -> Data:
         """Describe a training job's rows, so that a model can be built to fit them."""
-        require_trainer(self.task)
+        if (role := self.task.role) != "trainer":
+            raise HyphaError(f'this task is a {role}, not a trainer; set kind = "train" in the job file')
         return self._client.order(after=0)[0].training.data
 
     def _fetch(self, resource: Mapping[str, Any]) -> list[File]:
@@ -132,11 +134,6 @@ class Bridge:
 
     def _file(self, file: Mapping[str, Any]) -> File:
         return File(Path(self.task.work_dir, file["path"]), file["size"], file.get("from_peer", ""))
-
-
-def require_trainer(task: Task) -> None:
-    if task.role != "trainer":
-        raise HyphaError(f'this task is a {task.role}, not a trainer; set kind = "train" in the job file')
 
 
 def finite(metrics: Mapping[str, SupportsFloat]) -> dict[str, float]:

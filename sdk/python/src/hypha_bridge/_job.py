@@ -86,6 +86,7 @@ class Job:
             for batch in batches:
                 self.progress, self._stepped = trainer.progress, []
                 yield model.tensors_of(batch)
+                model.check_frozen()
                 for metrics in self._stepped:
                     trainer.record(metrics, batch.rows)
         self._stepped = None
@@ -101,6 +102,7 @@ class Job:
         while share := ranks.deal(next(batches, None), trainer.progress if trainer else 0):
             self.progress, self._stepped = share.progress, []
             yield model.tensors_of(share.batch)
+            model.check_frozen()
             measured = ranks.gather([(metrics, share.counted) for metrics in self._stepped])
             if trainer:
                 for metrics, rows in measured:

@@ -17,7 +17,7 @@ from urllib.parse import unquote
 from ._errors import exit_on_error, require
 from ._httpd import Handler, Refusal, Server
 
-__all__ = ["main"]
+__all__: list[str] = []  # it is a command
 
 _MAX_OPEN_RUNS = 32
 _MAX_NAME = 256
@@ -97,7 +97,7 @@ def _handler(runs: _Runs) -> type[Handler]:
     return Status
 
 
-def main() -> None:
+def _main() -> None:
     parser = argparse.ArgumentParser(prog="python -m hypha_bridge.aim", description=__doc__)
     parser.add_argument("--repo", type=Path, default=Path(), help="the repository's folder (default: this one)")
     parser.add_argument("--port", type=int, default=53800, help="on 127.0.0.1 (default: 53800); 0 takes a free one")
@@ -111,4 +111,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    _main()

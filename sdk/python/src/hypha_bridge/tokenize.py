@@ -15,7 +15,7 @@ from typing import Any
 from . import _documents, _textset
 from ._errors import HyphaError, exit_on_error, require
 
-__all__ = ["main"]
+__all__: list[str] = []  # it is a command
 
 _BATCH = 1 << 20  # characters, which the tokenizer spreads over its threads
 
@@ -92,7 +92,7 @@ def _tokens(options: argparse.Namespace, tokenizer: Any) -> Iterator[list[int]]:
         yield tokens
 
 
-def main() -> None:
+def _main() -> None:
     options = _options()
     with exit_on_error("hypha_bridge.tokenize"):
         tokenizer = _tokenizer(options.model)
@@ -108,4 +108,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    _main()

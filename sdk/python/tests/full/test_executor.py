@@ -33,7 +33,7 @@ def tiny(tmp_path_factory, opticks):
     flags = ["--model", folder / "tiny", "--out", folder / "datasets/text", "--context", 32]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "argv", ["tokenize", str(folder / "text"), *map(str, flags)])
-        tokenize.main()
+        tokenize._main()
     return folder
 
 

@@ -45,6 +45,7 @@ def test_ranks_under_torchrun_act_as_one_trainer(tmp_path, line):
     first, second = (json.loads(path.read_text()) for path in sorted(tmp_path.glob("*-[01].json")))
     for key in ("weights", "progress"):
         assert [step[key] for step in first] == [step[key] for step in second]
+    assert first.pop()["weights"] == second.pop()["weights"] == load_file(job["checkpoint"])["weight"].tolist()
     *whole, last = [a["rows"] + b["rows"] for a, b in zip(first, second, strict=True)]
     assert last[0] == last[1], "with one row left, both ranks take it"
     assert sorted([row for rows in whole for row in rows] + last[:1]) == list(range(401))

@@ -1,6 +1,7 @@
 """PyTorch's kinds of tensor, through a trainer's copy of the weights."""
 
 import io
+import tempfile
 
 import numpy as np
 import pytest
@@ -44,7 +45,7 @@ def start(module, seed=None):
     base.write_base(first, adapt(seed or module))
     base.write_frozen(frozen, adapt(seed or module))
     base.adopt(model, base.open_base(first), frozen)
-    replica = Replica(model, Training(0, 1, 1, 1, 1, "none", Data()))
+    replica = Replica(model, Training(0, 1, 1, 1, 1, "none", Data()), tempfile.gettempdir())
     replica.load_base(base.open_base(first))
     replica.rewind()
     return replica
@@ -137,3 +138,34 @@ def test_compiling_does_not_rename_tensors():
 def test_model_that_cannot_be_trained_is_refused(build, cause):
     with pytest.raises(HyphaError, match=cause):
         adapt(build())
+
+
+@pytest.mark.parametrize("view", [torch.t, torch.flatten, lambda weight: weight[1:]], ids=["t", "flat", "part"])
+def test_weight_tied_through_a_view_takes_an_update_once(view):
+    module = nn.ParameterDict({"a": torch.zeros(16, 16)})
+    module["b"] = nn.Parameter(view(module["a"]))
+    replica = start(module)
+    module["a"].data += 1
+    weights = np.full_like(delta(replica), 5)
+    replica.apply_update(0, [io.BytesIO(update(0, weights))])
+    assert module["a"].unique().tolist() == [5]
+    assert len(weights) == 256
+
+
+def test_weight_is_exchanged_although_a_frozen_name_shares_it():
+    module = nn.ParameterDict({"b": torch.zeros(4)})
+    module["a"] = nn.Parameter(module["b"].detach(), requires_grad=False)
+    assert [(t.info.name, t.kind.value) for t in adapt(module).tensors] == [("b", "weight")]
+
+
+def test_weights_that_interleave_in_memory_are_not_tied():
+    fused = torch.zeros(4, 4)
+    module = nn.ParameterDict({"a": fused[:, ::3], "b": fused[:, 1:3]})
+    assert [t.info.name for t in adapt(module).tensors] == ["a", "b"]
+
+
+def test_save_pretrained_of_the_users_own_is_called_with_the_folder_alone(tmp_path):
+    module = nn.Linear(1, 1)
+    module.save_pretrained = lambda folder: (folder / "config.json").touch()
+    adapt(module).export(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {"config.json", "model.safetensors"}

@@ -1,6 +1,9 @@
 import json
 import os
+import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from datetime import datetime, timezone
 
 import pytest
@@ -36,6 +39,48 @@ def test_expiry_is_read_however_go_spells_it(bridge, stamp, micros):
     bridge.answers["/dht/get"] = 200, {"value": 1, "expires": f"2030-01-02T03:04:{stamp}"}
     with Bridge(bridge.task) as client:
         assert client.get("key").expires == datetime(2030, 1, 2, 3, 4, 5, micros, timezone.utc)
+
+
+@contextmanager
+def answering(bridge, reply):
+    """Give a Bridge whose host answers one request with those bytes, and hangs up."""
+    path = bridge.task.socket_path + "2"
+    with socket.create_server(path, family=socket.AF_UNIX) as server, ThreadPoolExecutor(1) as pool:
+
+        def answer():
+            with server.accept()[0] as connection:
+                connection.recv(4096)
+                connection.sendall(reply)
+
+        pool.submit(answer)
+        with Bridge(Task("work", path)) as client:
+            yield client
+
+
+def test_events_are_read_across_chunks(bridge):
+    pieces = [b'data: {"path": "a", "si', b'ze": 1}\n\ndata: {"path": "b", "size": 2}\n', b"\n", b""]
+    body = b"".join(b"%x\r\n%b\r\n" % (len(piece), piece) for piece in pieces)
+    with answering(bridge, b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n" + body) as client:
+        files = client.receive()
+        assert [next(files).path.name, next(files).size] == ["a", 2]
+        with pytest.raises(BridgeError, match="stopped delivering"):
+            next(files)
+
+
+@pytest.mark.parametrize(
+    "reply",
+    [
+        b"",
+        b"nonsense\r\n",
+        b"HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n[]",
+        b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\n[]\r\n",
+        b"HTTP/1.1 500 Oops\r\nContent-Length: 0\r\n\r\n",
+    ],
+)
+def test_broken_reply_means_that_the_bridge_is_unavailable(bridge, reply):
+    with answering(bridge, reply) as client, pytest.raises(BridgeError, match="job bridge: ") as failure:
+        client.peers()
+    assert failure.value.code == "unavailable"
 
 
 def test_package_imports_without_torch_and_join_names_what_is_missing():

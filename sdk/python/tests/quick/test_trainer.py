@@ -1,16 +1,23 @@
 """The trainer against scripted orders, with a model whose weights each grow by one for every row."""
 
+import dataclasses
+import io
+import json
+import os
+import sys
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import pytest
 
-from harness import until
+from harness import attempt, until
 from hypha_bridge import BridgeError, Data, HyphaError
 from hypha_bridge._orders import Training
 from hypha_bridge._tensorfile import Info, raw
-from hypha_bridge._training.model import Kind, Tensor
+from hypha_bridge._training import codecs
+from hypha_bridge._training.model import CHUNK, Kind, Tensor
 from hypha_bridge._training.replica import Replica
 from hypha_bridge._training.rows import shuffle
 from hypha_bridge._training.trainer import Trainer
@@ -18,6 +25,8 @@ from standin import pack, unpack, update
 
 
 class Model:
+    scores = True
+
     def __init__(self, size=512, first=0):
         self.arrays = {
             "w": np.full(size, first, np.float32),
@@ -233,17 +242,64 @@ def test_lost_bridge_fails_the_trainer(job):
         job.wait(lambda _: False)
 
 
-@pytest.mark.parametrize(("codec", "copies"), [("none", 2), ("int4", 3)])
-def test_trainer_holds_two_extra_copies_and_a_third_for_a_codec(tmp_path, codec, copies):
+def test_refused_report_fails_a_trainer_that_has_nothing_more_to_say(job):
+    job.bridge.answers["/rounds/report"] = 400, {"error": "bad_request", "detail": "the report is malformed"}
+    job.start()
+    with pytest.raises(BridgeError, match="the report is malformed"):
+        job.wait(lambda _: False)
+
+
+def test_model_without_scores_is_not_moved_for_an_evaluation(job):
+    job.start()
+    job.order()
+    job.wait(lambda report: report["version"] == 0)
+    job.model.scores, job.model.write = False, None
+    job.order(evaluate={"id": 1, "version": 0, "slices": job.slices})
+    assert job.wait(lambda report: report["evaluated"])["evaluated"]["metrics"] == {}
+
+
+@pytest.mark.parametrize(("leaving", "last_words"), [("break", []), ("raise KeyError(7)", ["KeyError: 7"])])
+def test_script_that_leaves_the_loop_and_keeps_its_iterator_ends_plainly(job, leaving, last_words):
+    job.order(turns=[job.turn(0, 10)])
+    script = f"""
+import hypha_bridge, test_trainer
+kept = test_trainer.Trainer(hypha_bridge.Task.current(), test_trainer.Model()).batches()
+for batch in kept:
+    {leaving}
+"""
+    env = {"JOB_JSON": json.dumps(dataclasses.asdict(job.bridge.task)), "PYTHONPATH": os.pathsep.join(sys.path)}
+    assert attempt(sys.executable, "-B", "-c", script, env=env).stderr.splitlines()[-1:] == last_words
+
+
+def test_what_a_codec_loses_is_sent_later_unless_the_work_is_written_off(tmp_path):
+    model = Model(CHUNK + 512)
+    step = np.random.default_rng(0).standard_normal(CHUNK + 512, np.float32)
+    codec, _ = codecs.named("int4")
+
+    def send():
+        replica.write_delta(file := io.BytesIO(), 0, 0)
+        return codec.decode(unpack(file.getvalue())["weights"]).ravel()
+
+    with closing(Replica(model, Training(0, 1, 1, 1, 1, "int4", Data()), tmp_path)) as replica:
+        replica.rewind()
+        model.arrays["w"] += step
+        first, second = send(), send()
+        assert np.abs(first + second - step).max() < np.abs(first - step).max() / 10
+        replica.rewind()
+        assert not send().any()
+
+
+@pytest.mark.parametrize("codec", ["none", "int4"])
+def test_trainer_holds_two_extra_copies(tmp_path, codec):
     size = 1 << 23
     model = Model(size)
     tracemalloc.start()
     try:
-        replica = Replica(model, Training(0, 1, 1, 1, 1, codec, Data()))
-        replica.rewind()
-        with (tmp_path / "delta").open("wb") as file, replica.showing_global(tmp_path):
-            replica.write_delta(file, 0, 0)
+        with closing(Replica(model, Training(0, 1, 1, 1, 1, codec, Data()), tmp_path)) as replica:
+            replica.rewind()
+            with (tmp_path / "delta").open("wb") as file, replica.showing_global():
+                replica.write_delta(file, 0, 0)
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()
-    assert peak / (4 * size) == pytest.approx(copies, abs=0.1)
+    assert peak / (4 * size) == pytest.approx(2, abs=0.1)

@@ -1,4 +1,4 @@
 """The trainer's side of a round: the twin of sdk/diloco, following docs/formats.md.
 
-Only the modules `pytorch` and `ranks` import torch.
+Only the modules `pytorch`, `ranks` and `tying` import torch.
 """

@@ -1,12 +1,13 @@
 """A trainer's connection to its job."""
 
 import os
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any, NamedTuple
 
-from .._client import Client
+from .._client import Client, Reply, result
 from .._orders import Base, Blob, Order, Start
 from .._records import decode
 from .._task import Task
@@ -64,26 +65,36 @@ class Link:
         self._news = threading.Event()
         self.fetcher = Fetcher(task, self._news.set)
         self._lock = threading.Lock()
+        self._receipt: Reply | None = None  # of the last report, until it is read
         self._order, number = self._client.order(after=0)
         self._failure: Exception | None = None
         self._follower = threading.Thread(target=self._follow, args=(number,), daemon=True)
         self._follower.start()
 
     def close(self) -> None:
+        if sys.is_finalizing():
+            return  # the script kept its iterator to the end, when threads no longer run and cannot be joined
         self._client.close()
+        if self._receipt:
+            self._receipt.close()
         self._follower.join()
         self.fetcher.close()
 
     def order(self) -> Order:
         """Return the newest order."""
+        self._news.clear()
         if self._failure:
             raise self._failure
         return self._order
 
+    def has_news(self) -> bool:
+        """Report whether an order or a file has come since `order` was last called."""
+        return self._news.is_set()
+
     def wait(self) -> None:
-        """Wait for an order or a file, unless one has come since the last wait."""
+        """Wait for news."""
+        self._check_report()
         self._news.wait()
-        self._news.clear()
 
     def ended(self) -> bool:
         """Report whether a call failed only because the job is over. A host may close the bridge once it says so."""
@@ -97,8 +108,10 @@ class Link:
             self.fetcher.want(holding.wants(self._order))
 
     def report(self, trainer: Mapping[str, Any]) -> None:
+        """Replace the report. The host's answer is read later, so that training does not wait for it."""
+        self._check_report()
         report = {"generation": self.holds.generation, "version": self.holds.version, "trainer": trainer}
-        self._client.call("POST", "/rounds/report", report)
+        self._receipt = self._client.begin("POST", "/rounds/report", report)
 
     def publish(self, write: Callable[[IO[bytes]], None]) -> Blob:
         """Write a file, and offer it to the job's peers."""
@@ -113,6 +126,11 @@ class Link:
     def withdraw(self, blobs: Iterable[Blob]) -> None:
         for blob in blobs:
             self._client.call("DELETE", f"/blobs/{blob.digest}")
+
+    def _check_report(self) -> None:
+        receipt, self._receipt = self._receipt, None
+        if receipt:
+            result(receipt)
 
     def _follow(self, number: int) -> None:
         try:

@@ -59,6 +59,10 @@ class Model(Protocol):
     def tensors(self) -> Iterable[Tensor]:
         """Every tensor, with tied ones once, under the least of their names."""
 
+    @property
+    def scores(self) -> bool:
+        """Whether `evaluate` measures anything, and so is worth moving the weights for."""
+
     def read(self, tensor: Tensor, span: range) -> NDArray[Any]:
         """Return units of the flattened tensor. They may be the model's own memory."""
 

@@ -1,5 +1,6 @@
 """A torch.nn.Module as a trainer's model."""
 
+import inspect
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -14,6 +15,7 @@ from .. import _tensorfile
 from .._errors import HyphaError
 from .._orders import Data
 from .._tensorfile import Info
+from . import tying
 from .base import LARGEST
 from .measures import Means
 from .model import Batch, Kind, Tensor, chunks
@@ -76,6 +78,7 @@ class TorchModel:
     ) -> None:
         self._module, self._data, self._evaluate, self._export = module, data, evaluate, export
         self.tensors = _describe(module)
+        self.scores = evaluate is not None
         self.written: set[str] = set()
         """The names of the tensors that have been set since the caller last cleared this."""
         if not any(tensor.kind is Kind.WEIGHT for tensor in self.tensors):
@@ -84,6 +87,17 @@ class TorchModel:
             if column.dtype not in _DTYPES:
                 raise HyphaError(f'the dataset\'s tensor "{column.name}" is {column.dtype}, which PyTorch lacks')
         self._device = next(module.parameters()).device
+        frozen = {tensor.info.name for tensor in self.tensors if tensor.kind is Kind.FROZEN}
+        self._frozen = [named for named in module.named_parameters(remove_duplicate=False) if named[0] in frozen]
+
+    def check_frozen(self) -> None:
+        """Refuse a layer that has thawed. Each trainer would train it apart, and one's version be saved."""
+        for name, parameter in self._frozen:
+            if parameter.requires_grad:
+                raise HyphaError(
+                    f'parameter "{name}" was frozen when the loop began, so the job does not exchange it; '
+                    "to train it later, freeze it inside the loop, or give it a learning rate of 0 until then"
+                )
 
     def live(self, name: str) -> torch.Tensor:
         """Look a tensor up afresh, since a module may replace a buffer instead of changing it."""
@@ -143,7 +157,8 @@ class TorchModel:
 
     def export(self, folder: Path) -> None:
         if callable(save := getattr(self._module, "save_pretrained", None)):
-            save(folder, max_shard_size=1 << 62)
+            shards = "max_shard_size" in inspect.signature(save).parameters
+            save(folder, **({"max_shard_size": 1 << 62} if shards else {}))
         if self._export:
             self._export(folder)
         if not (path := folder / "model.safetensors").exists():
@@ -164,19 +179,19 @@ def _describe(module: nn.Module) -> list[Tensor]:
     saved = {id(value) for value in module.state_dict(keep_vars=True).values()}
     named: dict[str, torch.Tensor] = dict(module.named_parameters(remove_duplicate=False))
     named.update((name, it) for name, it in module.named_buffers(remove_duplicate=False) if id(it) in saved)
-    tensors: dict[object, Tensor] = {}
-    for name in sorted(named, key=str.encode):
-        value = named[name]
+    for name, value in named.items():
         if nn.parameter.is_lazy(value) or value.is_meta:
             raise HyphaError(f'tensor "{name}" has no values yet; run the model once, or load it, before training')
         if value.layout != torch.strided or type(value).__name__ == "DTensor":
             raise HyphaError(f'tensor "{name}" is sparse or sharded; a trainer needs whole, dense tensors')
-        memory = (value.device, value.data_ptr(), value.shape, value.stride()) if value.numel() else name
-        if memory not in tensors:
-            kind = _kind(name, value)
-            exact = kind in (Kind.COUNTER, Kind.FROZEN)
-            tensors[memory] = Tensor(_info(name, value) if exact else Info(name, "F32", tuple(value.shape)), kind)
-    return list(tensors.values())
+    kinds = {name: _kind(name, value) for name, value in named.items()}
+    borrowers = tying.borrowers(named, frozen={name for name, kind in kinds.items() if kind is Kind.FROZEN})
+    tensors = []
+    for name in sorted(named.keys() - borrowers, key=str.encode):
+        exact = kinds[name] in (Kind.COUNTER, Kind.FROZEN)
+        info = _info(name, named[name]) if exact else Info(name, "F32", tuple(named[name].shape))
+        tensors.append(Tensor(info, kinds[name]))
+    return tensors
 
 
 def _kind(name: str, value: torch.Tensor) -> Kind:

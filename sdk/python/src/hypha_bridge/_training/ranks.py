@@ -29,7 +29,6 @@ class Share(NamedTuple):
     batch: Batch
     counted: int  # its rows, or 0 if they only repeat another rank's
     progress: float
-    written: list[str]
 
 
 def count(module: nn.Module) -> int:
@@ -54,15 +53,17 @@ class Ranks:
         self._size = dist.get_world_size()
         self.leads = dist.get_rank() == 0
 
-    def deal(self, batch: Batch | None = None, progress: float = 0) -> Share | None:
-        """Return this rank's share of rank 0's batch, or None if rank 0 has no more."""
-        shares: list[Any] | None = None
+    def deal(self, batch: Batch | None, progress: float) -> Share | None:
+        """Take rank 0's changed tensors. Return this rank's share of its batch, or None if it has no more."""
+        hands: list[Any] | None = None
         if self.leads:
-            shares = [batch and self._share(batch, rank, progress) for rank in range(self._size)]
+            changed = sorted(self._model.written)
+            hands = [(batch and self._share(batch, rank, progress), changed) for rank in range(self._size)]
         received: list[Any] = [None]
-        dist.scatter_object_list(received, shares, src=0, group=self._group)
-        share: Share | None = received[0]
-        for name in share.written if share else ():
+        dist.scatter_object_list(received, hands, src=0, group=self._group)
+        hand: tuple[Share | None, list[str]] = received[0]
+        share, changed = hand
+        for name in changed:
             tensor = self._model.live(name)
             dense = tensor.contiguous()
             dist.broadcast(dense.view(-1).view(torch.uint8), src=0)  # as bytes, since backends lack some types
@@ -81,4 +82,4 @@ class Ranks:
         start, stop = rank * batch.rows // self._size, (rank + 1) * batch.rows // self._size
         rows = max(stop - start, 1)  # a rank that skipped its backward pass would hang the others
         tensors = {name: values[start : start + rows] for name, values in batch.tensors.items()}
-        return Share(Batch(rows, tensors), stop - start, progress, sorted(self._model.written))
+        return Share(Batch(rows, tensors), stop - start, progress)

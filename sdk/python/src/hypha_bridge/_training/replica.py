@@ -10,9 +10,9 @@ from blake3 import blake3
 from numpy.typing import NDArray
 
 from .._orders import Training
-from .._tensorfile import FormatError, Part, raw
+from .._tensorfile import FormatError, Info, Part, raw
 from . import codecs, forms
-from .codecs import BLOCK, Floats
+from .codecs import BLOCK, Bytes, Floats
 from .layout import EXCHANGED, Extent, Layout, Overlap, cut
 from .model import Kind, Model, Tensor, chunks
 
@@ -20,10 +20,10 @@ _CARRIED = (Kind.BUFFER, Kind.COUNTER)
 
 
 class Replica:
-    """Holds two float32 copies of the weights, and a third if the job has a codec."""
+    """Holds two float32 copies of the weights in memory. Whatever else is as large waits in a file in `folder`."""
 
-    def __init__(self, model: Model, training: Training) -> None:
-        self._model = model
+    def __init__(self, model: Model, training: Training, folder: str) -> None:
+        self._model, self._folder = model, folder
         self._layout = Layout(model.tensors, training.fragments, training.stripes)
         self._codec = training.codec
         self._deltas, self._updates = codecs.named(training.codec)
@@ -33,7 +33,11 @@ class Replica:
         }
         weights = len(self._global[Kind.WEIGHT])
         self._anchor = np.zeros(weights, np.float32)  # the local weights, less the progress not yet sent
-        self._residual = np.zeros(weights if self._deltas.lossy else 0, np.float32)
+        residual = Info("residual", "F32", (weights if self._deltas.lossy else 0,))
+        self._residual = Part(residual, tempfile.TemporaryFile(dir=folder), 0)  # noqa: SIM115
+
+    def close(self) -> None:
+        self._residual.file.close()
 
     def load_base(self, base: Mapping[Tensor, Part]) -> None:
         for kind, vector in self._layout.vectors.items():
@@ -57,17 +61,18 @@ class Replica:
             held = self._model.write(run.tensor, run.in_tensor, self._global_of(run))
             if run.tensor.kind is Kind.WEIGHT:
                 cut(self._anchor, run.in_vector)[:] = held
-        self._residual[:] = 0
+        self._residual.file.truncate(0)
+        self._residual.file.truncate(self._residual.info.size)  # which fills it with zeros
 
     @contextlib.contextmanager
-    def showing_global(self, folder: str) -> Iterator[None]:
+    def showing_global(self) -> Iterator[None]:
         """Put the global values in the model for a while.
 
         The local ones wait on disk. Swapping the two would round the global
         ones if the model is narrower than float32.
         """
         runs = list(self._runs(self._layout.whole, EXCHANGED))
-        with tempfile.TemporaryFile(dir=folder) as stash:
+        with tempfile.TemporaryFile(dir=self._folder) as stash:
             for run in runs:
                 stash.write(raw(self._model.read(run.tensor, run.in_tensor)).data)
                 self._model.write(run.tensor, run.in_tensor, self._global_of(run))
@@ -86,13 +91,7 @@ class Replica:
         parts = forms.delta(piece, self._codec, self._deltas, turn, stripe).begin(file)
         at = 0
         for span in chunks(piece[Kind.WEIGHT]):
-            progress = self._take_progress(span).reshape(-1, BLOCK)
-            if self._deltas.lossy:
-                x = cut(self._residual, span).reshape(-1, BLOCK)
-                x += progress
-                records = self._deltas.encode_with_feedback(x)
-            else:
-                records = self._deltas.encode(progress)
+            records = self._encode(self._take_progress(span).reshape(-1, BLOCK), span)
             parts["weights"].write(records, at)
             at += records.nbytes
         for kind in _CARRIED:
@@ -136,6 +135,17 @@ class Replica:
             raise FormatError("the weights that it leads to differ from the aggregator's")
         for run in self._runs(piece, _CARRIED):
             self._model.write(run.tensor, run.in_tensor, self._global_of(run))
+
+    def _encode(self, progress: Floats, span: range) -> Bytes:
+        """Encode progress with what the codec has lost of that span so far."""
+        if not self._deltas.lossy:
+            return self._deltas.encode(progress)
+        x, at = np.empty_like(progress), span.start * progress.itemsize
+        self._residual.read(x, at)
+        x += progress
+        records = self._deltas.encode_with_feedback(x)
+        self._residual.write(x, at)
+        return records
 
     def _take_progress(self, span: range) -> Floats:
         progress = np.zeros(len(span), np.float32)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import SupportsFloat
 
 from .._errors import BridgeError, HyphaError
-from .._orders import Base, Blob, Order, Turn
+from .._orders import Base, Blob, Order, Training, Turn
 from .._task import Task
 from .._tensorfile import FormatError
 from . import base
@@ -60,7 +60,7 @@ class Trainer:
         self._model = model
         self._link = Link(task)
         order = self._link.order()
-        self._replica = Replica(model, order.training)
+        self._replica = Replica(model, order.training, task.work_dir)
         self._batcher = Batcher(self._link.fetcher, order.training)
         self._base: Base | None = None  # its own first weights, if they were asked for
         self._stint = order.trainer.stint
@@ -84,26 +84,38 @@ class Trainer:
             while not (order := self._link.order()).trainer.done:
                 if any(chore(order) for chore in chores):
                     self._report()
-                    continue
-                began = time.monotonic()
-                batch = self._next_batch(order)
-                if batch is None:
+                elif not (yield from self._train(order)):
                     if self._unreported:
                         self._report()
                     self._link.wait()
-                    continue
-                yield batch
-                now = time.monotonic()
-                self._turn.done += batch.rows
-                self._pace.count(batch.rows, now - began)
-                self._unreported = True
-                if now - self._reported >= _REPORT_EVERY:
-                    self._report()
         except BridgeError:
             if not self._link.ended():
                 raise
         finally:
             self._link.close()
+            self._replica.close()
+
+    def _train(self, order: Order) -> Generator[Batch, None, bool]:
+        """Yield batches until there may be a chore, and return whether there were any."""
+        turn = self._current(order)
+        if turn is None:
+            return False
+        before = self._turn.done
+        while self._turn.done < turn.samples:
+            began = time.monotonic()
+            batch = self._next_batch(order.training, turn)
+            if batch is None:
+                break
+            yield batch
+            now = time.monotonic()
+            self._turn.done += batch.rows
+            self._pace.count(batch.rows, now - began)
+            self._unreported = True
+            if now - self._reported >= _REPORT_EVERY:
+                self._report()
+            if self._link.has_news():
+                break
+        return self._turn.done > before
 
     def _report(self) -> None:
         self._reported, self._unreported = time.monotonic(), False
@@ -135,13 +147,11 @@ class Trainer:
             return turn
         return None
 
-    def _next_batch(self, order: Order) -> Batch | None:
-        turn, done = self._current(order), self._turn.done
-        if turn is None:
-            return None
+    def _next_batch(self, training: Training, turn: Turn) -> Batch | None:
+        done = self._turn.done
         # The other trainers are assumed to be as far through their shares.
-        self.progress = min(1.0, (turn.before + turn.total * done / turn.samples) / max(order.training.samples, 1))
-        return self._batcher.take(turn.ranges, done, min(order.training.batch_size, turn.samples - done))
+        self.progress = min(1.0, (turn.before + turn.total * done / turn.samples) / max(training.samples, 1))
+        return self._batcher.take(turn.ranges, done, min(training.batch_size, turn.samples - done))
 
     # Each chore does one thing that the order asks for, and says whether there was any.
 
@@ -236,12 +246,16 @@ class Trainer:
         in_turn = turn.done and not turn.sent and any(listed.number == turn.number for listed in order.trainer.turns)
         if version < max(asked.version, 0) or in_turn or not self._link.fetcher.has(asked.slices):
             return False
-        with self._replica.showing_global(self._link.folder):
-            try:
-                metrics = self._model.evaluate(self._batcher.scan(asked.slices))
-            except Gone:
-                return True
-            files = self._export() if asked.final else {}
+        metrics: Mapping[str, float] = {}
+        files: dict[str, Blob] = {}
+        if self._model.scores or asked.final:
+            with self._replica.showing_global():
+                try:
+                    metrics = self._model.evaluate(self._batcher.scan(asked.slices))
+                except Gone:
+                    return True
+                if asked.final:
+                    files = self._export()
         self._replace_evaluation(_Evaluated(asked.id, version, metrics, files))
         return True
 

@@ -26,5 +26,6 @@ for batch in job.batches():
     optimizer.step()
     optimizer.zero_grad()
     job.step(rank=dist.get_rank())
+steps.append({"rows": [], "weights": model.module.weight.tolist(), "progress": job.progress})
 Path(job.settings["records"], f"{job.bridge.task.task_id}-{os.environ['RANK']}.json").write_text(json.dumps(steps))
 dist.destroy_process_group()
