@@ -77,6 +77,13 @@ func (s *Sim) Options(i int, link Link) []libp2p.Option {
 	}
 }
 
+// Delay changes the latency of host number i.
+func (s *Sim) Delay(i int, latency time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.latency[ip(i)] = latency
+}
+
 // Cut loses every packet to or from host number i, until Mend or its restart.
 func (s *Sim) Cut(i int) {
 	s.mu.Lock()

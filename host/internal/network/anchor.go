@@ -17,6 +17,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/hypha-host/hypha/host/internal/statefile"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 const (
@@ -35,7 +36,7 @@ type anchor struct {
 	id         peer.ID
 	configured bool
 	stop       context.CancelFunc
-	wake       chan struct{}
+	wake       wait.Bell
 
 	addrs     []ma.Multiaddr
 	err       error // why it is not connected
@@ -111,14 +112,14 @@ func (n *Network) addAnchor(info peer.AddrInfo, configured bool, first chan<- er
 		n.mu.Unlock()
 		return false
 	}
-	ctx, stop := context.WithCancel(n.ctx)
+	ctx, stop := context.WithCancel(n.Context())
 	a := &anchor{
-		id: info.ID, configured: configured, stop: stop, wake: make(chan struct{}, 1),
+		id: info.ID, configured: configured, stop: stop, wake: wait.NewBell(),
 		addrs: info.Addrs, err: errNotDialled, downSince: time.Now(),
 	}
 	n.anchors[a.id] = a
 	n.mu.Unlock()
-	n.spawn(func() { n.hold(ctx, a, first) })
+	n.tasks.Go(func() { n.hold(ctx, a, first) })
 	return true
 }
 
@@ -164,7 +165,7 @@ func (n *Network) meetGateway(info peer.AddrInfo, inPerson bool) {
 	}
 	n.mu.Unlock()
 	if news {
-		n.spawn(n.saveAnchors)
+		n.tasks.Go(n.saveAnchors)
 		if slices.Contains(n.roles, Gateway) {
 			n.regreet() // so that members have a second gateway before they need it
 		}
@@ -207,7 +208,7 @@ func (n *Network) hold(ctx context.Context, a *anchor, first chan<- error) {
 			n.log.Warn("cannot connect to a peer; will keep trying", "peer", a.id, "error", err)
 		}
 		// Jitter keeps a restarted gateway's members from arriving as one.
-		if !sleep(ctx, pause/2+rand.N(pause/2)) {
+		if !wait.Sleep(ctx, pause/2+rand.N(pause/2)) {
 			return
 		}
 	}
@@ -257,10 +258,7 @@ func (n *Network) disconnected(_ p2p.Network, conn p2p.Conn) {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
 	if a := n.anchors[conn.RemotePeer()]; a != nil {
-		select {
-		case a.wake <- struct{}{}:
-		default:
-		}
+		a.wake.Ring()
 	}
 }
 

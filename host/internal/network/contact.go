@@ -34,6 +34,8 @@ type contact struct {
 	incarnation string
 	greetings   *rate.Limiter
 	clockOffset time.Duration // its clock less ours
+	roundTrip   time.Duration // on the best connection; 0 until measured
+	timed       time.Time     // when that was last measured, or tried
 }
 
 // A standing is the outcome of checking a peer's credential.
@@ -129,8 +131,8 @@ func (n *Network) awaitGreeting(ctx context.Context, p peer.ID, role Role) error
 	case <-time.After(strangerGrace):
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-n.ctx.Done():
-		return n.ctx.Err()
+	case <-n.Context().Done():
+		return n.Context().Err()
 	}
 	n.mu.RLock()
 	defer n.mu.RUnlock()
@@ -182,10 +184,10 @@ func (n *Network) connected(_ p2p.Network, conn p2p.Conn) {
 	}
 	n.mu.Unlock()
 	if conn.Stat().Direction == p2p.DirOutbound {
-		n.spawn(func() { n.greet(conn) })
+		n.tasks.Go(func() { n.greet(conn) })
 	}
 	if isRelayed(conn.RemoteMultiaddr()) {
-		n.spawn(func() { n.leaveRelay(conn) })
+		n.tasks.Go(func() { n.leaveRelay(conn) })
 	}
 }
 

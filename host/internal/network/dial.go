@@ -51,7 +51,7 @@ func (n *Network) reach(ctx context.Context, p peer.ID) error {
 		if len(ways) > 0 {
 			way := ways[0]
 			ways, running, next = ways[1:], running+1, time.After(headStart)
-			n.spawn(func() { results <- way(ctx, p) })
+			n.tasks.Go(func() { results <- way(ctx, p) })
 		}
 		select {
 		case err := <-results:
@@ -62,7 +62,7 @@ func (n *Network) reach(ctx context.Context, p peer.ID) error {
 				cause = err
 			}
 		case <-next:
-		case <-n.ctx.Done():
+		case <-n.Context().Done():
 			return swarm.ErrSwarmClosed
 		}
 	}

@@ -13,14 +13,10 @@ import (
 
 	"github.com/hypha-host/hypha/host/internal/membership"
 	"github.com/hypha-host/hypha/host/internal/statefile"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
-const (
-	enrolProtocol = "/hypha/enrol/1"
-	renewProtocol = "/hypha/renew/1"
-
-	renewalRetry = time.Minute
-)
+const enrolProtocol = "/hypha/enrol/1"
 
 type enrolment struct {
 	Secret membership.Secret `json:"secret"`
@@ -73,7 +69,7 @@ func (n *Network) loadMembership() (*membership.Token, error) {
 	n.card = *card
 	n.certificate, err = n.root.Verify(card.Certificate, n.id, n.cfg.Now())
 	if n.authority != nil && errors.Is(err, membership.ErrExpired) {
-		err = n.renewOnce()
+		err = n.renew()
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w; if the clock is right, join again with --join and a new token from `hypha net invite`", err)
@@ -103,13 +99,11 @@ func (n *Network) enrol(ctx context.Context, token membership.Token) error {
 			n.log.Warn("cannot reach the host that issued the token; will keep trying. Is it running, and is its port open?",
 				"addrs", token.Addrs, "error", err)
 		}
-		if !sleep(ctx, time.Second) {
+		if !wait.Sleep(ctx, time.Second) {
 			return fmt.Errorf("joining: %w; the last attempt failed: %w", ctx.Err(), err)
 		}
 	}
-	n.mu.Lock()
 	n.card = membership.Card{Root: token.Root, Authority: token.Authority, Invitation: token.Secret.Name()}
-	n.mu.Unlock()
 	if err := n.accept(reply); err != nil {
 		return fmt.Errorf("cannot join network %s: %w", token.Root, err)
 	}
@@ -135,7 +129,8 @@ func (n *Network) ask(ctx context.Context, connect func(context.Context, peer.ID
 	return exchange(ctx, conns[0], id, request, reply)
 }
 
-// accept checks, stores and adopts a new certificate.
+// accept checks, stores and adopts a new certificate. One that is not stored is
+// not adopted, so that it stays due and is asked for again.
 func (n *Network) accept(g grant) error {
 	if g.Refusal != "" {
 		return errors.New(Printable(g.Refusal))
@@ -144,10 +139,15 @@ func (n *Network) accept(g grant) error {
 	if err != nil {
 		return err
 	}
+	card := n.card
+	card.Certificate = g.Certificate
+	if err := n.store.SaveCard(card); err != nil {
+		return err
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.card.Certificate, n.certificate = g.Certificate, certificate
-	return n.store.SaveCard(n.card)
+	n.certificate = certificate
+	return nil
 }
 
 func (n *Network) serveEnrolment(s p2p.Stream) {
@@ -159,39 +159,4 @@ func (n *Network) serveEnrolment(s p2p.Stream) {
 		}
 		return newGrant(der, err)
 	})
-}
-
-// serveRenewal grants what the member's present certificate grants.
-func (n *Network) serveRenewal(s p2p.Stream) {
-	answer(s, func(c Credential) grant {
-		member, now := s.Conn().RemotePeer(), n.cfg.Now()
-		present, err := n.root.Verify(c.Certificate, member, now)
-		if err != nil {
-			return newGrant(nil, err)
-		}
-		return newGrant(n.authority.Issue(member, present.Roles, now))
-	})
-}
-
-func (n *Network) renew() {
-	if err := n.renewOnce(); err != nil {
-		n.log.Debug("cannot renew the certificate yet", "error", err)
-		return
-	}
-	n.log.Info("renewed the certificate", "expires", n.Certificate().Expires)
-	n.regreet()
-}
-
-func (n *Network) renewOnce() error {
-	if n.authority != nil {
-		return n.accept(newGrant(n.authority.Issue(n.id, membership.AllRoles(), n.cfg.Now())))
-	}
-	n.mu.RLock()
-	authority := n.card.Authority
-	n.mu.RUnlock()
-	var reply grant
-	if err := n.ask(n.ctx, n.reach, authority, renewProtocol, n.Credential(), &reply); err != nil {
-		return err
-	}
-	return n.accept(reply)
 }

@@ -50,7 +50,7 @@ func (n *Network) refuse(p peer.ID, id protocol.ID) p2p.StreamErrorCode {
 		}
 		return p2p.StreamNoError
 	}
-	err := n.Check(n.ctx, p, role)
+	err := n.Check(n.Context(), p, role)
 	if err == nil {
 		return p2p.StreamNoError
 	}
@@ -77,12 +77,9 @@ func (n *Network) Handle(id protocol.ID, from Role, handler p2p.StreamHandler) {
 	n.required[id] = from
 	n.mu.Unlock()
 	n.host.SetStreamHandler(id, func(s p2p.Stream) {
-		if !n.begin() {
+		if !n.tasks.Do(func() { handler(s) }) {
 			_ = s.Reset()
-			return
 		}
-		defer n.tasks.Done()
-		handler(s)
 	})
 }
 

@@ -68,13 +68,13 @@ func (n *Network) greet(conn p2p.Conn) {
 	p := conn.RemotePeer()
 	var reply hello
 	ours, sent := n.newHello(conn), time.Now()
-	err := exchange(n.ctx, conn, helloProtocol, ours, &reply)
+	err := exchange(n.Context(), conn, helloProtocol, ours, &reply)
 	if err == nil && reply.Refusal != "" {
 		err = refusal(reply.Refusal)
 	}
 	if err == nil {
 		rtt := time.Since(sent)
-		n.host.Peerstore().RecordLatency(p, rtt)
+		n.recordRoundTrip(conn, rtt)
 		_ = n.receiveHello(conn, reply, rtt) // the contact keeps the reason
 		return
 	}
@@ -99,9 +99,9 @@ func (n *Network) serveHello(s p2p.Stream) {
 		}
 		return n.newHello(s.Conn())
 	})
-	// The dialler has timed the greeting. This side learns the round trip from a probe.
-	if p := s.Conn().RemotePeer(); n.Has(p, Member) && n.host.Peerstore().LatencyEWMA(p) == 0 {
-		n.Suspect(s.Conn())
+	// The dialler has timed the greeting. This side learns the round trip from a ping.
+	if n.Has(s.Conn().RemotePeer(), Member) {
+		n.measure(s.Conn())
 	}
 }
 
@@ -109,7 +109,7 @@ func (n *Network) serveHello(s p2p.Stream) {
 func (n *Network) regreet() {
 	for _, conn := range n.host.Network().Conns() {
 		if n.Has(conn.RemotePeer(), Member) {
-			n.spawn(func() { n.greet(conn) })
+			n.tasks.Go(func() { n.greet(conn) })
 		}
 	}
 }
@@ -150,7 +150,7 @@ func (n *Network) receiveHello(conn p2p.Conn, h hello, rtt time.Duration) error 
 			"peer", p, "peer_is_ahead_by", offset.Round(time.Second))
 	}
 	if behind && n.Private() {
-		n.spawn(func() { n.sendRevocations(conn, n.allRevocations()) })
+		n.tasks.Go(func() { n.sendRevocations(conn, n.allRevocations()) })
 	}
 	return nil
 }

@@ -214,6 +214,24 @@ func TestHostsThatKnowOnlyAGatewayFindEachOther(t *testing.T) {
 	})
 }
 
+func TestRoundTripFollowsTheLink(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		g := w.start(network.Config{Roles: gateway})
+		a, b := w.start(network.Config{Roles: worker, Peers: g.Addrs()}), w.start(network.Config{Roles: worker, Peers: g.Addrs()})
+		mustTalk(t, a, b)
+		time.Sleep(time.Second)
+		for i := range 3 {
+			w.Delay(i, 50*time.Millisecond)
+		}
+		time.Sleep(35 * time.Second)
+		for _, p := range slices.Concat(g.Peers(), a.Peers(), b.Peers()) {
+			if p.RTT.Round(50*time.Millisecond) != 200*time.Millisecond {
+				t.Errorf("peer %+v should be 200ms away", p)
+			}
+		}
+	})
+}
+
 func TestPeerAtANewAddressIsFound(t *testing.T) {
 	simulate(t, func(t *testing.T, w *world) {
 		g := w.start(network.Config{Roles: gateway})

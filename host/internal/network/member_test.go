@@ -1,6 +1,8 @@
 package network_test
 
 import (
+	"errors"
+	"os"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -167,6 +169,61 @@ func TestCertificatesRenewThemselves(t *testing.T) {
 		n.Close()
 		cfg.Roles = []network.Role{network.Data}
 		mustTalk(t, w.start(cfg), founder)
+	})
+}
+
+func TestOffsetIsForgottenOnceTheClockIsSet(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		var clock calendar
+		clock.add(time.Hour)
+		g := w.start(network.Config{Roles: gateway})
+		n := w.start(network.Config{Roles: worker, Peers: g.Addrs(), Now: clock.now})
+		time.Sleep(time.Second)
+		for _, want := range []time.Duration{time.Hour, 0} {
+			if theirs, ours := g.Peers()[0].ClockOffset, n.Peers()[0].ClockOffset; theirs.Round(time.Second) != want || ours.Round(time.Second) != -want {
+				t.Errorf("the offsets are %s and %s, not %s", theirs, ours, want)
+			}
+			clock.add(-time.Hour)
+			time.Sleep(2 * time.Second)
+		}
+	})
+}
+
+func TestRenewalIsRepeatedUntilItIsOnDisk(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		var clock calendar
+		authority := nettest.Found(t)
+		founder := w.start(network.Config{StateDir: authority.StateDir, Now: clock.now})
+		cfg := network.Config{StateDir: authority.Member(t, network.Worker), Peers: founder.Addrs(), Now: clock.now}
+		n := w.start(cfg)
+		card := membership.StoreIn(cfg.StateDir).Path("membership.json")
+		if err := errors.Join(os.Rename(card, card+".aside"), os.Mkdir(card, 0o700)); err != nil { // no file can replace a folder
+			t.Fatal(err)
+		}
+		clock.add(80 * day)
+		time.Sleep(2 * time.Minute)
+		if err := errors.Join(os.Remove(card), os.Rename(card+".aside", card)); err != nil {
+			t.Fatal(err)
+		}
+		time.Sleep(2 * time.Minute)
+		n.Close()
+		clock.add(20 * day)
+		mustTalk(t, w.start(cfg), founder)
+	})
+}
+
+func TestMemberThatCannotRenewIsWarnedDailyNearTheEnd(t *testing.T) {
+	simulate(t, func(t *testing.T, w *world) {
+		var clock calendar
+		var log journal
+		w.start(network.Config{StateDir: nettest.Found(t).Member(t, network.Worker), Now: clock.now, Logger: log.logger()})
+		for warnings, step := range []time.Duration{40 * day, 21 * day, day} {
+			clock.add(step)
+			time.Sleep(5 * time.Minute)
+			if log.count("cannot renew") != warnings {
+				t.Fatalf("want %d warnings in:\n%s", warnings, &log.text)
+			}
+		}
 	})
 }
 

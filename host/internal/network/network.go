@@ -25,6 +25,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/hypha-host/hypha/host/internal/membership"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 // A Role is something that a host may do.
@@ -70,6 +71,7 @@ type Network struct {
 	roles       []Role
 
 	root      *membership.Root      // nil without membership
+	card      membership.Card       // as the host started with it
 	authority *membership.Authority // nil but on the host that founded the network
 
 	host    host.Host // unguarded: it dials strangers too
@@ -77,14 +79,11 @@ type Network struct {
 	relay   *relay.Relay
 	puncher puncher
 
-	ctx   context.Context
-	stop  context.CancelFunc
-	tasks sync.WaitGroup
+	tasks *Group
 
 	saving sync.Mutex // orders writes of the list of peers
 
 	mu          sync.RWMutex
-	card        membership.Card
 	certificate membership.Certificate
 	contacts    map[peer.ID]*contact
 	anchors     map[peer.ID]*anchor
@@ -114,13 +113,13 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 		log:         cfg.Logger,
 		store:       membership.StoreIn(cfg.StateDir),
 		incarnation: rand.Text(),
+		tasks:       NewGroup(context.Background()),
 		contacts:    map[peer.ID]*contact{},
 		anchors:     map[peer.ID]*anchor{},
 		revoked:     map[peer.ID]membership.Revocation{},
 		required:    map[protocol.ID]Role{},
 		probing:     map[p2p.Conn]bool{},
 	}
-	n.ctx, n.stop = context.WithCancel(context.Background())
 	defer func() {
 		if err != nil {
 			n.Close()
@@ -165,7 +164,10 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 	if err := n.serve(); err != nil {
 		return nil, err
 	}
-	n.spawn(n.upkeep)
+	n.tasks.Go(n.upkeep)
+	if n.Private() {
+		n.tasks.Go(n.keepRenewed)
+	}
 	if err := n.bootstrap(ctx, addrs.peers); err != nil {
 		return nil, err
 	}
@@ -222,27 +224,28 @@ func (n *Network) serve() (err error) {
 
 // upkeep does what depends on the passing of time.
 func (n *Network) upkeep() {
-	var nextRenewal time.Time
-	for sleep(n.ctx, time.Second) {
+	began := time.Now()
+	// The wall clock less the monotonic one changes only when the former is set.
+	setting := func() time.Time { return n.cfg.Now().Round(0).Add(-time.Since(began)) }
+	for last := setting(); wait.Sleep(n.Context(), time.Second); {
 		n.sweepContacts()
+		n.refreshRoundTrips()
+		if now := setting(); now.Sub(last).Abs() > time.Second && !n.cfg.Open {
+			last = now
+			n.regreet() // or both sides would go on reporting the old offset
+		}
 		if n.authority != nil {
 			// `hypha net revoke` leaves its work in the store.
 			if err := n.loadRevocations(); err != nil {
 				n.log.Debug("reading revocations", "error", err)
 			}
 		}
-		if n.Private() && n.Certificate().Due(n.cfg.Now()) && time.Now().After(nextRenewal) {
-			nextRenewal = time.Now().Add(renewalRetry)
-			n.spawn(n.renew)
-		}
 	}
 }
 
 // Close disconnects, and waits for the network's goroutines.
 func (n *Network) Close() error {
-	n.mu.Lock()
-	n.stop()
-	n.mu.Unlock()
+	n.tasks.Cancel()
 	err := n.puncher.close()
 	if n.relay != nil {
 		err = errors.Join(err, n.relay.Close())
@@ -253,39 +256,8 @@ func (n *Network) Close() error {
 	if n.host != nil {
 		err = errors.Join(err, n.host.Close())
 	}
-	n.tasks.Wait()
+	n.tasks.Close()
 	return err
-}
-
-// begin counts a task that Close must wait for, unless it is too late.
-func (n *Network) begin() bool {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	if n.ctx.Err() != nil {
-		return false
-	}
-	n.tasks.Add(1)
-	return true
-}
-
-// spawn runs f in the background. The caller must not hold n.mu.
-func (n *Network) spawn(f func()) {
-	if n.begin() {
-		go func() {
-			defer n.tasks.Done()
-			f()
-		}()
-	}
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 // ID returns the host's lasting identity.
@@ -302,7 +274,7 @@ func (n *Network) Private() bool { return n.root != nil }
 func (n *Network) Open() bool { return n.cfg.Open }
 
 // Context ends when the network closes.
-func (n *Network) Context() context.Context { return n.ctx }
+func (n *Network) Context() context.Context { return n.tasks.Context() }
 
 // Logger returns the log that the host was given.
 func (n *Network) Logger() *slog.Logger { return n.log }

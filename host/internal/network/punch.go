@@ -12,6 +12,8 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 // firstRepunch is how long a pair stays on a relay before trying again to leave
@@ -40,7 +42,7 @@ func (n *Network) observe(by peer.ID, addr string) {
 	n.puncher.mu.Lock()
 	defer n.puncher.mu.Unlock()
 	ids, ok := n.host.(interface{ IDService() identify.IDService })
-	if ok && n.puncher.service == nil && n.ctx.Err() == nil && len(n.outsideAddrs()) > 0 {
+	if ok && n.puncher.service == nil && n.Context().Err() == nil && len(n.outsideAddrs()) > 0 {
 		n.puncher.service, _ = holepunch.NewService(n.host, ids.IDService(), n.outsideAddrs) // only options fail
 	}
 }
@@ -62,13 +64,13 @@ func (n *Network) outsideAddrs() []ma.Multiaddr {
 // to its peer. Failures need no report: the relay goes on serving.
 func (n *Network) leaveRelay(conn p2p.Conn) {
 	p := conn.RemotePeer()
-	for pause := firstRepunch; n.Check(n.ctx, p, Member) == nil; pause *= 2 {
+	for pause := firstRepunch; n.Check(n.Context(), p, Member) == nil; pause *= 2 {
 		// Hole punching tries only public addresses, and so misses a neighbour.
-		ctx, cancel := context.WithTimeout(p2p.WithForceDirectDial(n.ctx, "leave the relay"), exchangeTimeout)
+		ctx, cancel := context.WithTimeout(p2p.WithForceDirectDial(n.Context(), "leave the relay"), exchangeTimeout)
 		_, _ = n.host.Network().DialPeer(ctx, p)
 		cancel()
 		for end := time.Now().Add(pause); time.Now().Before(end); {
-			if conn.IsClosed() || n.Superseded(conn) || !sleep(n.ctx, firstRepunch) {
+			if conn.IsClosed() || n.Superseded(conn) || !wait.Sleep(n.Context(), firstRepunch) {
 				return
 			}
 		}

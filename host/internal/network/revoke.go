@@ -77,7 +77,7 @@ func (n *Network) spread(news []membership.Revocation) {
 	}
 	for _, conn := range n.host.Network().Conns() {
 		if n.Has(conn.RemotePeer(), Member) {
-			n.spawn(func() { n.sendRevocations(conn, news) })
+			n.tasks.Go(func() { n.sendRevocations(conn, news) })
 		}
 	}
 	n.mu.RLock()
@@ -96,7 +96,7 @@ func (n *Network) spread(news []membership.Revocation) {
 // on the next one makes good whatever was missed.
 func (n *Network) sendRevocations(conn p2p.Conn, revs []membership.Revocation) {
 	for batch := range slices.Chunk(revs, revocationsPerMessage) {
-		if err := exchange(n.ctx, conn, revocationProtocol, batch, new(struct{})); err != nil {
+		if err := exchange(n.Context(), conn, revocationProtocol, batch, new(struct{})); err != nil {
 			conn.Close()
 			return
 		}

@@ -21,7 +21,7 @@ type Peer struct {
 	Addr    string        `json:"addr"`
 	Relayed bool          `json:"relayed"`
 	RTT     time.Duration `json:"rtt"` // in nanoseconds; 0 until measured
-	// ClockOffset is the peer's clock less this host's, as of their greeting.
+	// ClockOffset is the peer's clock less this host's, as of their last greeting.
 	ClockOffset time.Duration `json:"clock_offset"`
 }
 
@@ -34,10 +34,10 @@ func (n *Network) Peers() []Peer {
 			continue
 		}
 		addr := n.bestConn(conns[0]).RemoteMultiaddr()
-		entry := Peer{ID: p, Roles: []Role{}, Addr: addr.String(), Relayed: isRelayed(addr), RTT: n.host.Peerstore().LatencyEWMA(p)}
+		entry := Peer{ID: p, Roles: []Role{}, Addr: addr.String(), Relayed: isRelayed(addr)}
 		n.mu.RLock()
 		if c := n.contacts[p]; c != nil {
-			entry.Roles, entry.ClockOffset = append(entry.Roles, c.roles...), c.clockOffset
+			entry.Roles, entry.RTT, entry.ClockOffset = append(entry.Roles, c.roles...), c.roundTrip, c.clockOffset
 		}
 		n.mu.RUnlock()
 		peers = append(peers, entry)
