@@ -41,27 +41,49 @@ func (f frame) write(w *bufio.Writer) error {
 	return err
 }
 
-func readFrame(r io.Reader) (frame, error) {
-	var header [headerSize]byte
-	if _, err := io.ReadFull(r, header[:]); err != nil {
-		return frame{}, err
+// A header is the part of a frame that says how long the rest is.
+type header struct {
+	kind                 kind
+	id                   uint64
+	methodSize, bodySize int
+}
+
+var errMalformed = errors.New("malformed frame")
+
+func readHeader(r io.Reader) (header, error) {
+	var b [headerSize]byte
+	if _, err := io.ReadFull(r, b[:]); err != nil {
+		return header{}, err
 	}
-	f := frame{kind: kind(header[0]), id: binary.BigEndian.Uint64(header[1:])}
-	nameSize, bodySize := int(header[9]), int(binary.BigEndian.Uint32(header[10:]))
-	if f.kind < kindCall || f.kind > kindBusy {
-		return frame{}, errors.New("malformed frame")
+	h := header{kind(b[0]), binary.BigEndian.Uint64(b[1:]), int(b[9]), int(binary.BigEndian.Uint32(b[10:]))}
+	if h.kind < kindCall || h.kind > kindBusy {
+		return header{}, errMalformed
 	}
-	if err := checkSize(bodySize); err != nil {
-		return frame{}, err
-	}
+	return h, checkSize(h.bodySize)
+}
+
+func (h header) readRest(r io.Reader) (frame, error) {
 	// Past a modest size, the buffer grows with what arrives.
-	size := nameSize + bodySize
+	size := h.methodSize + h.bodySize
 	rest := bytes.NewBuffer(make([]byte, 0, min(size, 64<<10)+bytes.MinRead))
 	if _, err := io.CopyN(rest, r, int64(size)); err != nil {
 		return frame{}, err
 	}
-	f.method, f.body = string(rest.Next(nameSize)), rest.Bytes()
-	return f, nil
+	method := string(rest.Next(h.methodSize))
+	return frame{kind: h.kind, id: h.id, method: method, body: rest.Bytes()}, nil
+}
+
+func (h header) skipRest(r io.Reader) error {
+	_, err := io.CopyN(io.Discard, r, int64(h.methodSize+h.bodySize))
+	return err
+}
+
+func readFrame(r io.Reader) (frame, error) {
+	h, err := readHeader(r)
+	if err != nil {
+		return frame{}, err
+	}
+	return h.readRest(r)
 }
 
 func checkSize(size int) error {

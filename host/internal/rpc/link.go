@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 const (
@@ -42,15 +43,12 @@ type link struct {
 func (e *Endpoint) link(p peer.ID, forCall bool) *link {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if e.ctx.Err() != nil {
-		return nil
-	}
 	if l := e.links[p]; l != nil {
 		conn, alive := l.connection(), l.ctx.Err() == nil
 		switch {
-		case conn == nil && alive:
+		case conn == nil && alive: // it is dialling
 			return l
-		case conn == nil && !forCall:
+		case conn == nil && !forCall: // its dial has just failed
 			return nil
 		case conn == nil || !alive || conn.IsClosed():
 		case e.net.Superseded(conn):
@@ -61,23 +59,25 @@ func (e *Endpoint) link(p peer.ID, forCall bool) *link {
 	}
 	l := &link{net: e.net, queue: make(chan frame, queueLength), pending: map[uint64]chan frame{}}
 	l.ctx, l.fail = context.WithCancelCause(context.Background())
+	if !e.tasks.Go(func() { e.keep(p, l) }) {
+		return nil
+	}
 	e.links[p] = l
-	e.tasks.Go(func() {
-		defer context.AfterFunc(e.ctx, func() { l.fail(ErrClosed) })()
-		l.run(p)
-		if l.connection() == nil {
-			select {
-			case <-time.After(noticePause):
-			case <-e.ctx.Done():
-			}
-		}
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		if e.links[p] == l {
-			delete(e.links, p)
-		}
-	})
 	return l
+}
+
+// keep runs l until it fails, and then forgets it.
+func (e *Endpoint) keep(p peer.ID, l *link) {
+	defer context.AfterFunc(e.tasks.Context(), func() { l.fail(ErrClosed) })()
+	l.run(p)
+	if l.connection() == nil {
+		wait.Sleep(e.tasks.Context(), noticePause)
+	}
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.links[p] == l {
+		delete(e.links, p)
+	}
 }
 
 func (l *link) connection() p2p.Conn {
@@ -115,12 +115,7 @@ func (l *link) run(p peer.ID) {
 
 // drain ends a link that has been replaced, once its calls have returned.
 func (l *link) drain() {
-	for {
-		select {
-		case <-l.ctx.Done():
-			return
-		case <-time.After(drainInterval):
-		}
+	for wait.Sleep(l.ctx, drainInterval) {
 		l.mu.Lock()
 		idle := len(l.pending) == 0 && len(l.queue) == 0
 		l.mu.Unlock()

@@ -51,9 +51,7 @@ type handler struct {
 // An Endpoint makes and serves a host's calls.
 type Endpoint struct {
 	net   *network.Network
-	ctx   context.Context
-	stop  context.CancelFunc
-	tasks sync.WaitGroup
+	tasks *network.Group
 
 	mu       sync.Mutex
 	handlers map[string]handler
@@ -64,8 +62,13 @@ type Endpoint struct {
 
 // New starts serving calls on n.
 func New(n *network.Network) *Endpoint {
-	e := &Endpoint{net: n, handlers: map[string]handler{}, links: map[peer.ID]*link{}, budgets: map[peer.ID]*budget{}}
-	e.ctx, e.stop = context.WithCancel(n.Context())
+	e := &Endpoint{
+		net:      n,
+		tasks:    network.NewGroup(n.Context()),
+		handlers: map[string]handler{},
+		links:    map[peer.ID]*link{},
+		budgets:  map[peer.ID]*budget{},
+	}
 	n.Handle(Protocol, network.Member, e.serve)
 	return e
 }
@@ -73,21 +76,7 @@ func New(n *network.Network) *Endpoint {
 // Close cancels all calls in both directions, and waits for the handlers.
 func (e *Endpoint) Close() {
 	e.net.Host().RemoveStreamHandler(Protocol)
-	e.mu.Lock()
-	e.stop()
-	e.mu.Unlock()
-	e.tasks.Wait()
-}
-
-// begin counts a task that Close must wait for, unless it is too late.
-func (e *Endpoint) begin() bool {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.ctx.Err() != nil {
-		return false
-	}
-	e.tasks.Add(1)
-	return true
+	e.tasks.Close()
 }
 
 // Methods returns all that are served, with the role that each requires.
@@ -185,16 +174,12 @@ func (e *Endpoint) call(ctx context.Context, to peer.ID, f frame) (frame, error)
 // callSelf runs the handler in the background, so that, as with any other
 // peer, the caller can give up on one that does not return.
 func (e *Endpoint) callSelf(ctx context.Context, f frame) (frame, error) {
-	if !e.begin() {
-		return frame{}, ErrClosed
-	}
-	handling, cancel := context.WithCancel(e.ctx)
+	handling, cancel := context.WithCancel(e.tasks.Context())
 	defer cancel()
 	replies := make(chan frame, 1)
-	go func() {
-		defer e.tasks.Done()
-		replies <- e.dispatch(handling, e.net.ID(), f)
-	}()
+	if !e.tasks.Go(func() { replies <- e.dispatch(handling, e.net.ID(), f) }) {
+		return frame{}, ErrClosed
+	}
 	select {
 	case reply := <-replies:
 		return reply, nil
@@ -204,16 +189,10 @@ func (e *Endpoint) callSelf(ctx context.Context, f frame) (frame, error) {
 }
 
 func (e *Endpoint) notifySelf(f frame) {
-	if !e.begin() {
-		return
+	if e.own.take(len(f.body)) == nil {
+		e.tasks.Go(func() {
+			defer e.own.release(len(f.body))
+			e.dispatch(e.tasks.Context(), e.net.ID(), f)
+		})
 	}
-	if e.own.take(len(f.body)) != nil {
-		e.tasks.Done()
-		return
-	}
-	go func() {
-		defer e.tasks.Done()
-		defer e.own.release(len(f.body))
-		e.dispatch(e.ctx, e.net.ID(), f)
-	}()
 }

@@ -149,6 +149,35 @@ func TestCallsPastTheLimitAreRefusedAtOnce(t *testing.T) {
 	calls.Wait()
 }
 
+func TestCallsThatAreStillArrivingCountTowardsTheLimit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sim := nettest.NewSim(t)
+		server := endpoint(t, nettest.Start(t, network.Config{Options: sim.Options(0, nettest.Link{})}))
+		caller := endpoint(t, nettest.Start(t, network.Config{Options: sim.Options(1, nettest.Link{}), Peers: server.net.Addrs()}))
+		call := func() error {
+			time.Sleep(time.Second)
+			_, err := echo.Call(t.Context(), caller, server.net.ID(), "")
+			return err
+		}
+		start := marshal(frame{kind: kindCall, method: echo.Name, body: make([]byte, MaxMessageSize)})[:100]
+		var s p2p.Stream
+		for range maxRunningSize / MaxMessageSize {
+			var err error
+			if s, err = caller.net.NewStream(t.Context(), server.net.ID(), Protocol); err != nil {
+				t.Fatal(err)
+			}
+			_, _ = s.Write(start)
+		}
+		if err := call(); err == nil || !strings.Contains(err.Error(), "busy") {
+			t.Errorf("at the limit: %v", err)
+		}
+		_ = s.Reset()
+		if err := call(); err != nil {
+			t.Errorf("after one was abandoned: %v", err)
+		}
+	})
+}
+
 func TestRateIsLimitedForEachPeer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e := &Endpoint{budgets: map[peer.ID]*budget{}}
@@ -221,20 +250,21 @@ func TestCallsDoNotWaitBehindBulkData(t *testing.T) {
 	})
 }
 
-func FuzzFrame(f *testing.F) {
-	encode := func(fr frame) []byte {
-		var b bytes.Buffer
-		w := bufio.NewWriter(&b)
-		if err := errors.Join(fr.write(w), w.Flush()); err != nil {
-			panic(err)
-		}
-		return b.Bytes()
+func marshal(f frame) []byte {
+	var b bytes.Buffer
+	w := bufio.NewWriter(&b)
+	if err := errors.Join(f.write(w), w.Flush()); err != nil {
+		panic(err)
 	}
-	f.Add(encode(frame{kind: kindCall, id: 7, method: "echo", body: []byte(`"hi"`)}))
+	return b.Bytes()
+}
+
+func FuzzFrame(f *testing.F) {
+	f.Add(marshal(frame{kind: kindCall, id: 7, method: "echo", body: []byte(`"hi"`)}))
 	f.Add([]byte("\x01\x00\x00\x00\x00\x00\x00\x00\x01\x00\xff\xff\xff\xff"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fr, err := readFrame(bytes.NewReader(data))
-		if err == nil && !bytes.HasPrefix(data, encode(fr)) {
+		if err == nil && !bytes.HasPrefix(data, marshal(fr)) {
 			t.Fatalf("%+v does not encode as it was read", fr)
 		}
 	})

@@ -4,124 +4,100 @@ import (
 	"bufio"
 	"context"
 	"fmt"
+	"io"
 	"sync"
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/time/rate"
 )
 
-// A budget is what one peer may have this host do, over all its streams.
-type budget struct {
-	streams int           // guarded by Endpoint.mu
-	pace    *rate.Limiter // nil for this host itself
-
-	mu            sync.Mutex
-	running, size int
-}
-
-func (b *budget) take(size int) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	switch {
-	case b.pace != nil && !b.pace.Allow():
-		return fmt.Errorf("the peer is busy: the limit is %d calls a second", maxRate)
-	case b.running >= maxRunning || b.size+size > maxRunningSize:
-		return fmt.Errorf("the peer is busy: the limit is %d calls or %d MiB at once", maxRunning, maxRunningSize>>20)
-	}
-	b.running++
-	b.size += size
-	return nil
-}
-
-func (b *budget) release(size int) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.running--
-	b.size -= size
-}
-
-func (e *Endpoint) openBudget(p peer.ID) (b *budget, done func()) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if b = e.budgets[p]; b == nil {
-		b = &budget{pace: rate.NewLimiter(maxRate, maxRate)}
-		e.budgets[p] = b
-	}
-	b.streams++
-	return b, func() {
-		e.mu.Lock()
-		defer e.mu.Unlock()
-		if b.streams--; b.streams == 0 {
-			delete(e.budgets, p)
-		}
-	}
+// A session is the serving end of a peer's link.
+type session struct {
+	*Endpoint
+	from    peer.ID
+	budget  *budget
+	ctx     context.Context // ends with the stream
+	replies chan frame
+	running sync.WaitGroup
+	cancels sync.Map // of running calls, by id
 }
 
 // serve answers one peer's stream until it ends.
-func (e *Endpoint) serve(s p2p.Stream) {
-	defer func() { _ = s.Reset() }()
-	if !e.begin() {
+func (e *Endpoint) serve(stream p2p.Stream) {
+	defer func() { _ = stream.Reset() }()
+	e.tasks.Do(func() {
+		from := stream.Conn().RemotePeer()
+		budget, done := e.openBudget(from)
+		defer done()
+		ctx, cancel := context.WithCancel(e.tasks.Context())
+		context.AfterFunc(ctx, func() { _ = stream.Reset() })
+
+		s := &session{Endpoint: e, from: from, budget: budget, ctx: ctx, replies: make(chan frame)}
+		s.running.Go(func() {
+			defer cancel()
+			_ = writeFrames(ctx, stream, s.replies) // the reader fails too
+		})
+		for r := bufio.NewReader(stream); s.receive(r) == nil; {
+		}
+		cancel()
+		s.running.Wait()
+	})
+}
+
+// receive acts on the next frame. It charges the budget on the header's word,
+// so that frames which never finish arriving cannot add up over many streams.
+func (s *session) receive(r io.Reader) error {
+	h, err := readHeader(r)
+	switch {
+	case err != nil:
+		return err
+	case h.kind > kindCancel:
+		return errMalformed
+	case h.kind == kindCancel:
+		if cancel, ok := s.cancels.Load(h.id); ok {
+			cancel.(context.CancelFunc)()
+		}
+		return h.skipRest(r)
+	}
+	if err := s.budget.take(h.bodySize); err != nil {
+		if h.kind == kindCall {
+			s.reply(frame{kind: kindBusy, id: h.id, body: []byte(err.Error())})
+		}
+		return h.skipRest(r)
+	}
+	f, err := h.readRest(r)
+	if err != nil {
+		s.budget.release(h.bodySize)
+		return err
+	}
+	s.start(f)
+	return nil
+}
+
+// start handles a frame that has been charged to the budget.
+func (s *session) start(f frame) {
+	if f.kind == kindNotice {
+		s.running.Go(func() {
+			defer s.budget.release(len(f.body))
+			s.dispatch(s.tasks.Context(), s.from, f) // nobody waits for it, so it outlives the stream
+		})
 		return
 	}
-	defer e.tasks.Done()
-	from := s.Conn().RemotePeer()
-	budget, done := e.openBudget(from)
-	defer done()
-
-	var handlers sync.WaitGroup
-	defer handlers.Wait()
-	ctx, cancel := context.WithCancel(e.ctx)
-	defer cancel()
-	context.AfterFunc(ctx, func() { _ = s.Reset() })
-
-	replies := make(chan frame)
-	handlers.Go(func() {
+	ctx, cancel := context.WithCancel(s.ctx)
+	s.cancels.Store(f.id, cancel)
+	s.running.Go(func() {
+		defer s.budget.release(len(f.body))
+		defer s.cancels.Delete(f.id)
 		defer cancel()
-		_ = writeFrames(ctx, s, replies) // the reader fails too
+		s.reply(s.dispatch(ctx, s.from, f))
 	})
-	reply := func(f frame) {
-		select {
-		case replies <- f:
-		case <-ctx.Done():
-		}
-	}
+}
 
-	var cancels sync.Map // of running calls, by id
-	for r := bufio.NewReader(s); ; {
-		f, err := readFrame(r)
-		if err != nil || f.kind > kindCancel {
-			return
-		}
-		if f.kind == kindCancel {
-			if cancel, ok := cancels.Load(f.id); ok {
-				cancel.(context.CancelFunc)()
-			}
-			continue
-		}
-		if err := budget.take(len(f.body)); err != nil {
-			if f.kind == kindCall {
-				reply(frame{kind: kindBusy, id: f.id, body: []byte(err.Error())})
-			}
-			continue
-		}
-		if f.kind == kindNotice {
-			// Nobody waits for it, so it outlives the stream.
-			handlers.Go(func() {
-				defer budget.release(len(f.body))
-				e.dispatch(e.ctx, from, f)
-			})
-			continue
-		}
-		callCtx, cancelCall := context.WithCancel(ctx)
-		cancels.Store(f.id, cancelCall)
-		handlers.Go(func() {
-			defer budget.release(len(f.body))
-			defer cancels.Delete(f.id)
-			defer cancelCall()
-			reply(e.dispatch(callCtx, from, f))
-		})
+func (s *session) reply(f frame) {
+	select {
+	case s.replies <- f:
+	case <-s.ctx.Done():
 	}
 }
 
