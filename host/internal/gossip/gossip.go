@@ -6,13 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/wait"
 )
 
 const (
@@ -30,8 +30,7 @@ type Topic struct {
 	topic    *pubsub.Topic
 	validate func(ctx context.Context, from peer.ID, data []byte) error
 	pace     *pace
-	stop     context.CancelFunc
-	tasks    sync.WaitGroup
+	tasks    *network.Group
 }
 
 // Join subscribes. A scheduler's message that validate accepts is passed on to
@@ -40,8 +39,8 @@ func Join(n *network.Network, validate func(ctx context.Context, from peer.ID, d
 	if n.Open() {
 		return nil, errors.New("an open host carries no work requests")
 	}
-	ctx, stop := context.WithCancel(n.Context())
-	t := &Topic{net: n, validate: validate, pace: newPace(), stop: stop}
+	t := &Topic{net: n, validate: validate, pace: newPace(), tasks: network.NewGroup(n.Context())}
+	ctx := t.tasks.Context()
 	defer func() {
 		if err != nil {
 			t.Close()
@@ -95,13 +94,16 @@ func (t *Topic) screen(ctx context.Context, via peer.ID, msg *pubsub.Message) pu
 	if via == t.net.ID() {
 		return pubsub.ValidationAccept // Publish has admitted it
 	}
-	data, err := t.admit(ctx, msg.GetFrom(), msg.Data)
-	if err != nil {
-		t.net.Logger().Debug("dropped a work request", "from", msg.GetFrom(), "error", err)
-		return pubsub.ValidationIgnore
-	}
-	msg.ValidatorData = data
-	return pubsub.ValidationAccept
+	verdict := pubsub.ValidationIgnore
+	t.tasks.Do(func() { // pubsub does not wait for its validators
+		data, err := t.admit(ctx, msg.GetFrom(), msg.Data)
+		if err != nil {
+			t.net.Logger().Debug("dropped a work request", "from", msg.GetFrom(), "error", err)
+			return
+		}
+		msg.ValidatorData, verdict = data, pubsub.ValidationAccept
+	})
+	return verdict
 }
 
 func (t *Topic) admit(ctx context.Context, from peer.ID, sealed []byte) ([]byte, error) {
@@ -151,9 +153,7 @@ func (t *Topic) settle(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, settleTimeout)
 	defer cancel()
 	for pause := time.Millisecond; slices.ContainsFunc(t.unsubscribed(), fresh); pause = min(2*pause, 50*time.Millisecond) {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if !wait.Sleep(ctx, pause) {
 			return
 		}
 	}
@@ -165,29 +165,24 @@ func (t *Topic) settle(ctx context.Context) {
 func (t *Topic) repair(ctx context.Context) {
 	host := t.net.Host()
 	var suspects []peer.ID
-	for {
-		select {
-		case <-time.After(deafAfter):
-		case <-ctx.Done():
-			return
-		}
-		now := t.unsubscribed()
-		suspects = slices.DeleteFunc(now, func(p peer.ID) bool {
-			if gossips, _ := host.Peerstore().FirstSupportedProtocol(p, pubsub.FloodSubID); gossips == "" || !slices.Contains(suspects, p) {
-				return false
+	for wait.Sleep(ctx, deafAfter) {
+		earlier := suspects
+		suspects = nil
+		for _, p := range t.unsubscribed() {
+			if gossips, _ := host.Peerstore().FirstSupportedProtocol(p, pubsub.FloodSubID); gossips == "" || !slices.Contains(earlier, p) {
+				suspects = append(suspects, p)
+				continue
 			}
 			t.net.Logger().Debug("reconnecting a peer that gossip has lost", "peer", p)
 			_ = host.Network().ClosePeer(p) // it is closed whatever the error
-			return true
-		})
+		}
 	}
 }
 
-// Close unsubscribes, and waits for deliver to return.
+// Close unsubscribes, and waits for validate and deliver to return.
 func (t *Topic) Close() {
 	for _, id := range protocols {
 		t.net.Host().RemoveStreamHandler(id)
 	}
-	t.stop()
-	t.tasks.Wait()
+	t.tasks.Close()
 }

@@ -160,6 +160,30 @@ func TestRejectedRequestIsNotForwarded(t *testing.T) {
 	})
 }
 
+func TestCloseWaitsForTheValidator(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sim := nettest.NewSim(t)
+		scheduler := listen(t, nettest.Start(t, network.Config{Options: sim.Options(0, nettest.Link{})}), "")
+		worker := nettest.Start(t, network.Config{Options: sim.Options(1, nettest.Link{}), Peers: scheduler.net.Addrs()})
+		began, ended := make(chan struct{}), make(chan struct{}, 1)
+		topic, err := Join(worker, func(context.Context, peer.ID, []byte) error {
+			close(began)
+			time.Sleep(time.Second)
+			ended <- struct{}{}
+			return nil
+		}, func(peer.ID, []byte) {})
+		if err != nil {
+			t.Fatal(err)
+		}
+		time.Sleep(time.Second)
+		scheduler.publish(t, "work")
+		<-began
+		if topic.Close(); len(ended) == 0 {
+			t.Error("the validator outlived the topic")
+		}
+	})
+}
+
 func TestOnlySchedulersMayPublish(t *testing.T) {
 	inStar(t, func(t *testing.T, s *star) {
 		worker, scheduler := s.add(network.Worker), s.add(network.Scheduler)

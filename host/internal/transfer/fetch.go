@@ -56,7 +56,7 @@ func (s *Service) Fetch(ctx context.Context, req Request, dst *os.File) error {
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(s.ctx, cancel)()
+	defer context.AfterFunc(s.sending.Context(), cancel)()
 
 	d := &download{Request: req, dst: dst, hash: blake3.New()}
 	var causes []error

@@ -66,21 +66,16 @@ func checkDigest(digest string) error {
 
 // A Service serves a host's files, and fetches those of others.
 type Service struct {
-	net  *network.Network
-	open func(from peer.ID, scope, digest string) (*os.File, error)
-
-	mu      sync.Mutex // orders the start of a send with Close
-	ctx     context.Context
-	stop    context.CancelFunc
-	sending sync.WaitGroup
+	net     *network.Network
+	open    func(from peer.ID, scope, digest string) (*os.File, error)
+	sending *network.Group
 }
 
 // New serves the files that open grants, and closes each when it is sent. The
 // digest that open gets is well formed, so it is safe in a path. The text of
 // an error is sent to the peer.
 func New(n *network.Network, open func(from peer.ID, scope, digest string) (*os.File, error)) *Service {
-	s := &Service{net: n, open: open}
-	s.ctx, s.stop = context.WithCancel(n.Context())
+	s := &Service{net: n, open: open, sending: network.NewGroup(n.Context())}
 	n.Handle(Protocol, network.Member, s.serve)
 	return s
 }
@@ -88,25 +83,13 @@ func New(n *network.Network, open func(from peer.ID, scope, digest string) (*os.
 // Close ends all transfers, and waits until no file is being sent.
 func (s *Service) Close() {
 	s.net.Host().RemoveStreamHandler(Protocol)
-	s.mu.Lock()
-	s.stop()
-	s.mu.Unlock()
-	s.sending.Wait()
+	s.sending.Close()
 }
 
 func (s *Service) serve(stream p2p.Stream) {
-	s.mu.Lock()
-	if s.ctx.Err() != nil {
-		s.mu.Unlock()
-		_ = stream.Reset()
-		return
-	}
-	s.sending.Add(1)
-	s.mu.Unlock()
-	defer s.sending.Done()
-	defer context.AfterFunc(s.ctx, func() { _ = stream.Reset() })()
-
-	if err := s.send(stream); err != nil {
+	defer context.AfterFunc(s.sending.Context(), func() { _ = stream.Reset() })()
+	var err error
+	if !s.sending.Do(func() { err = s.send(stream) }) || err != nil {
 		_ = stream.Reset()
 		return
 	}
