@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -16,8 +17,15 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 )
 
-// maxAddrs bounds the addresses taken from one message for one peer.
-const maxAddrs = 32
+// What peers say of addresses is shown to users and passed on in greetings,
+// which it must not make too large to send.
+const (
+	maxAddrs       = 32 // taken from one message for one peer
+	maxAnchorAddrs = 16
+	maxAddrLength  = 360 // the longest DNS name, and a relay's peer id
+)
+
+var plainAddr = regexp.MustCompile(`^[\w./:%-]+$`)
 
 type configuredAddrs struct {
 	listen, announce []ma.Multiaddr
@@ -86,6 +94,9 @@ func ParseAddrs(texts []string) ([]ma.Multiaddr, error) {
 func heardAddrs(texts []string) []ma.Multiaddr {
 	var addrs []ma.Multiaddr
 	for _, text := range texts[:min(len(texts), maxAddrs)] {
+		if len(text) > maxAddrLength || !plainAddr.MatchString(text) {
+			continue
+		}
 		if addr, err := ma.NewMultiaddr(text); err == nil {
 			if addr, _ = peer.SplitAddr(addr); len(addr) > 0 {
 				addrs = append(addrs, addr)

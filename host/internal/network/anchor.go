@@ -96,20 +96,12 @@ func (n *Network) bootstrap(ctx context.Context, peers []peer.AddrInfo) error {
 // dial goes to first, unless that is nil.
 func (n *Network) addAnchor(info peer.AddrInfo, configured bool, first chan<- error) bool {
 	n.mu.Lock()
-	_, revoked := n.revoked[info.ID]
-	if a := n.anchors[info.ID]; a != nil || revoked || info.ID == n.id || len(info.Addrs) == 0 || !configured && !n.makeRoom() {
-		if a != nil {
-			// The first address is kept, since it may be the only one that
-			// works from here, as with a forwarded port.
-			merged := slices.Clone(a.addrs[:1])
-			for _, addr := range slices.Concat(info.Addrs, a.addrs) {
-				if len(merged) < maxAddrs/2 && !ma.Contains(merged, addr) {
-					merged = append(merged, addr)
-				}
-			}
-			a.addrs = merged
-		}
-		n.mu.Unlock()
+	defer n.mu.Unlock()
+	if a := n.anchors[info.ID]; a != nil {
+		a.learn(info.Addrs)
+		return false
+	}
+	if _, revoked := n.revoked[info.ID]; revoked || info.ID == n.id || len(info.Addrs) == 0 || !configured && !n.makeRoom() {
 		return false
 	}
 	ctx, stop := context.WithCancel(n.Context())
@@ -117,10 +109,24 @@ func (n *Network) addAnchor(info peer.AddrInfo, configured bool, first chan<- er
 		id: info.ID, configured: configured, stop: stop, wake: wait.NewBell(),
 		addrs: info.Addrs, err: errNotDialled, downSince: time.Now(),
 	}
+	if !configured {
+		a.addrs = a.addrs[:min(len(a.addrs), maxAnchorAddrs)]
+	}
 	n.anchors[a.id] = a
-	n.mu.Unlock()
 	n.tasks.Go(func() { n.hold(ctx, a, first) })
 	return true
+}
+
+// learn prefers new addresses to old ones. The first of all is kept, since it
+// may be the only one that works from here, as with a forwarded port.
+func (a *anchor) learn(addrs []ma.Multiaddr) {
+	merged := slices.Clone(a.addrs[:1])
+	for _, addr := range slices.Concat(addrs, a.addrs) {
+		if len(merged) < maxAnchorAddrs && !ma.Contains(merged, addr) {
+			merged = append(merged, addr)
+		}
+	}
+	a.addrs = merged
 }
 
 // makeRoom reports whether another gateway may be kept. The caller holds n.mu.

@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"encoding/json"
 	"fmt"
+	"io"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -89,6 +91,24 @@ func TestStrangersGreetingsAreLimited(t *testing.T) {
 			t.Errorf("served %d, or refused another peer", served)
 		}
 	})
+}
+
+func TestAddressesFromPeersCannotOverflowAGreetingOrActOnATerminal(t *testing.T) {
+	named := func(name string) string { return "/dns4/" + name + "/tcp/1" }
+	longest := named(strings.Repeat("a", 253))
+	heard := heardAddrs([]string{named(strings.Repeat("a", 60_000)), named("\x1b[2J"), named("<>"), longest, "/ip6zone/eth0/ip6/fe80::1/udp/1/quic-v1"})
+	if len(heard) != 2 || heard[0].String() != longest {
+		t.Fatalf("kept %.100q", formatAddrs(heard, ""))
+	}
+	addrs := slices.Repeat([]string{strings.Repeat("a", maxAddrLength)}, maxAnchorAddrs)
+	fullest := hello{
+		Credential: Credential{membership.AllRoles(), make([]byte, 2048)},
+		Addrs:      slices.Repeat([]string{longest}, maxAddrs),
+		Gateways:   slices.Repeat([]location{{Addrs: addrs}}, maxGateways),
+	}
+	if err := WriteMessage(io.Discard, fullest); err != nil {
+		t.Error(err)
+	}
 }
 
 func TestDialPrefersTCPNearbyQUICAfarAndARelayLast(t *testing.T) {
