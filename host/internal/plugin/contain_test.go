@@ -11,14 +11,7 @@ import (
 	"github.com/hypha-host/hypha/sdk/wire"
 )
 
-// compiling makes a test wait for the cache rather than compile the module beside another.
-var compiling sync.Mutex
-
 func loadUnruly(t *testing.T, runtime string, extra fields, log *logBook) *Set {
-	if runtime == "wasm" {
-		compiling.Lock()
-		defer compiling.Unlock()
-	}
 	dir := t.TempDir()
 	install(t, dir, "unruly", runtime, unruly(t, runtime), extra)
 	return load(t, Config{Dir: dir, Kinds: allKinds, Logger: log.logger()})

@@ -29,6 +29,10 @@ var (
 
 	// scratch holds what is built or compiled once for all tests.
 	scratch string
+
+	// The race detector makes wazero's compiler many times slower, so the
+	// tests leave large modules to programs that are built without it.
+	raceDetector bool
 )
 
 func TestMain(m *testing.M) {
@@ -66,7 +70,20 @@ func build(t testing.TB, pkg, form string) string {
 	return out
 }
 
-func unruly(t testing.TB, form string) []byte { return read(t, build(t, "./testdata/unruly", form)) }
+var precompiling sync.Once
+
+func unruly(t testing.TB, form string) []byte {
+	path := build(t, "./testdata/unruly", form)
+	if form == "wasm" {
+		precompiling.Do(func() {
+			cache := filepath.Join(scratch, "cache", "wasm")
+			if text, err := exec.Command("go", "test", "-vet=off", "./testdata/precompile", "-args", path, cache).CombinedOutput(); err != nil {
+				t.Fatalf("%v: %s", err, text)
+			}
+		})
+	}
+	return read(t, path)
+}
 
 func read(t testing.TB, path string) []byte {
 	t.Helper()

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -76,6 +77,9 @@ func TestRunningTaskFinishesOnTheVersionThatStartedIt(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
 			install(t, dir, "patient", runtime, unruly(t, form), fields{"kind": "executor"})
+			if raceDetector && runtime == "wasm" {
+				install(t, dir, wasmRunner, "process", read(t, build(t, "../../../executors/wasm/cmd", "process")), fields{"kind": "executor"})
+			}
 			s := load(t, Config{Dir: dir, Stock: stock, Kinds: []Kind{Executor}, Settings: map[string]fields{"patient": {"word": "world"}}})
 			task := sdk.Task{Name: "hello", WorkDir: t.TempDir(), Resources: sdk.Resources{CPU: 2}}
 			running, log := startTask(t, s, "patient", task, TaskOptions{})
@@ -88,7 +92,10 @@ func TestRunningTaskFinishesOnTheVersionThatStartedIt(t *testing.T) {
 			}
 			eventually(t, "its copy is deleted", func() bool {
 				entries, _ := os.ReadDir(s.store.dir.Name())
-				return len(entries) == 0
+				return !slices.ContainsFunc(entries, func(e os.DirEntry) bool {
+					_, err := os.Stat(filepath.Join(s.store.dir.Name(), e.Name(), wasmRunner))
+					return err != nil
+				})
 			})
 		})
 	}
