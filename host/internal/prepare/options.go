@@ -82,11 +82,11 @@ func (o Options) Validate() error {
 	return nil
 }
 
-// unused lists the flags that were given and mean nothing to a format.
+// unused lists the flags that were given and mean nothing to a format. The demo
+// sets Context and Stride whatever the source, so those do not count.
 func (o Options) unused(format string) (flags []string) {
 	table := format == formatCSV || format == formatJSON || format == formatParquet
 	arrays := format == formatIDX || format == formatNumPy
-	text := table || format == formatText
 	for _, f := range []struct {
 		name          string
 		given, useful bool
@@ -96,10 +96,8 @@ func (o Options) unused(format string) (flags []string) {
 		{"--fill", o.Fill != nil, table || arrays},
 		{"--separator", o.Separator != 0, format == formatCSV},
 		{"--decimal", o.Decimal != 0, table},
-		{"--encoding", o.Encoding != "", text && format != formatParquet},
+		{"--encoding", o.Encoding != "", format == formatCSV || format == formatJSON || format == formatText},
 		{"--text", o.Text != "", table},
-		{"--context", cmp.Or(o.Context, DefaultContext) != DefaultContext, text},
-		{"--stride", o.Stride != 0, text},
 		{"--resize", o.Width != 0, format == formatImages},
 	} {
 		if f.given && !f.useful {

@@ -92,7 +92,7 @@ func (p *preparation) read(format string, files []file) (err error) {
 		err = fmt.Errorf("%s has no rows to train on", p.Source)
 	}
 	if err == nil && p.Holdout > 0 && (p.text[test] != nil || p.text[train] == nil && p.rows[test].len > 0) {
-		p.notef("the source has a test split of its own, so --holdout is not used")
+		p.notef("the source has a test split of its own, so no rows are held out")
 	}
 	return err
 }

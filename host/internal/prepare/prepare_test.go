@@ -194,7 +194,7 @@ func TestFolderSplitsComeFromNames(t *testing.T) {
 	require.Equal(t, []string{"[4] a"}, samples[float32](t, r, r.Manifest.Test))
 	require.Contains(t, r.notes, "README.md")
 	require.Contains(t, r.notes, "val.csv")
-	require.Contains(t, r.notes, "--holdout is not used")
+	require.Contains(t, r.notes, "no rows are held out")
 
 	for learn, check := range map[string]string{
 		"data": "val", "trainData": "testData", "train1": "test1", "latest": "testset", "train_test/train": "train_test/test",
@@ -205,7 +205,7 @@ func TestFolderSplitsComeFromNames(t *testing.T) {
 }
 
 func TestOptionThatTheFormatCannotUseIsNoted(t *testing.T) {
-	r := prepared(t, files{"t.data": strings.Repeat("1,2,3\n", 50)}, Options{Ignore: []string{"2"}, Width: 2, Height: 2, Context: DefaultContext})
+	r := prepared(t, files{"t.data": strings.Repeat("1,2,3\n", 50)}, Options{Ignore: []string{"2"}, Width: 2, Height: 2, Context: 8})
 	require.Equal(t, "the source is read as text (see --format), which has no use for --ignore, --resize\n", r.notes)
 }
 
