@@ -69,14 +69,14 @@ func Round(job jobfile.Job, c Conditions) Estimate {
 
 	model, copies := float64(4*c.Weights), 2.0
 	if t.Codec != "none" {
-		copies++ // the residual
+		copies++ // the residual, which a trainer keeps in a file
 	}
 	return Estimate{
 		Utilisation: compute / turn, RoundSeconds: turn * fragments, ComputeSeconds: compute * fragments,
 		TrainerBytes:    int64(delta + update),
 		AggregatorBytes: int64((delta + update) * trainers / aggregators),
 		UpdateBytes:     int64((delta + update) * trainers),
-		TrainerMemory:   int64(copies * model), AggregatorMemory: int64(copies*model/aggregators) + 64e6,
+		TrainerMemory:   int64(2 * model), AggregatorMemory: int64(copies*model/aggregators) + 64e6,
 		CheckpointBytes: int64(copies * model),
 	}
 }
