@@ -19,10 +19,10 @@ import (
 )
 
 var stock = []sdk.Plugin{
-	cheapest.Plugin, value.Plugin,
-	profit.Plugin,
-	schema.Plugin, norm.Plugin,
-	process.Plugin, gpu.Plugin, wasm.Plugin, aggregate.Plugin, mlp.Plugin,
+	cheapest.Plugin(), value.Plugin(),
+	profit.Plugin(),
+	schema.Plugin(), norm.Plugin(),
+	process.Plugin(), gpu.Plugin(), wasm.Plugin(), aggregate.Plugin(), mlp.Plugin(),
 }
 
 //go:embed README.md docs/*.md examples/demo/*.toml

@@ -81,7 +81,7 @@ func (c *cluster) add(role string, changes ...func(*node)) *node {
 	n.batch.Store(int64(100 * time.Millisecond))
 	n.cfg = Config{
 		StateDir: c.t.TempDir(), Roles: []string{role}, InProcess: true, CPU: 2, Memory: 4 << 30,
-		Stock: []sdk.Plugin{cheapest.Plugin, profit.Plugin, norm.Plugin, aggregate.Plugin, stockPlugin("sleeper", "executor", sleeper{c, n})},
+		Stock: []sdk.Plugin{cheapest.Plugin(), profit.Plugin(), norm.Plugin(), aggregate.Plugin(), stockPlugin("sleeper", "executor", sleeper{c, n})},
 	}
 	if c.gateway != nil {
 		n.cfg.Peers = c.gateway.Addrs()

@@ -63,7 +63,7 @@ var (
 
 func startMember(t *testing.T, stateDir string) *Host {
 	h, err := Start(t.Context(), Config{
-		StateDir: stateDir, Listen: []string{nettest.Loopback}, InProcess: true, Stock: []sdk.Plugin{cheapest.Plugin, profit.Plugin},
+		StateDir: stateDir, Listen: []string{nettest.Loopback}, InProcess: true, Stock: []sdk.Plugin{cheapest.Plugin(), profit.Plugin()},
 	})
 	if err != nil {
 		t.Fatal(err)

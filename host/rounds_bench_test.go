@@ -51,7 +51,7 @@ type equalShares struct{ sdk.Strategy }
 func (equalShares) Share(sdk.Round) ([]int64, error) { return nil, errors.New("no plan") }
 
 func withEqualShares(n *node) {
-	n.cfg.Stock = append(n.cfg.Stock, stockPlugin("equal", "strategy", equalShares{cheapest.Plugin.New().(sdk.Strategy)}))
+	n.cfg.Stock = append(n.cfg.Stock, stockPlugin("equal", "strategy", equalShares{cheapest.Plugin().New().(sdk.Strategy)}))
 }
 
 func BenchmarkMixedSpeeds(b *testing.B) {

@@ -28,10 +28,10 @@ func configured[T any](t testing.TB, p sdk.Plugin, settings string) T {
 }
 
 func TestStockPluginsConform(t *testing.T) {
-	for _, p := range []sdk.Plugin{cheapest.Plugin, value.Plugin, profit.Plugin, schema.Plugin, norm.Plugin} {
+	for _, p := range []sdk.Plugin{cheapest.Plugin(), value.Plugin(), profit.Plugin(), schema.Plugin(), norm.Plugin()} {
 		sdktest.Run(t, p)
 	}
-	sdktest.Run(t, configured[sdk.Arbiter](t, profit.Plugin, `{"offer":"whole"}`))
+	sdktest.Run(t, configured[sdk.Arbiter](t, profit.Plugin(), `{"offer":"whole"}`))
 }
 
 func TestStrategiesRankByTheirCostAndThenByLoad(t *testing.T) {
@@ -43,7 +43,7 @@ func TestStrategiesRankByTheirCostAndThenByLoad(t *testing.T) {
 	for _, c := range []struct {
 		plugin sdk.Plugin
 		want   []string
-	}{{cheapest.Plugin, []string{"idle", "a busy", "big"}}, {value.Plugin, []string{"big", "idle", "a busy"}}} {
+	}{{cheapest.Plugin(), []string{"idle", "a busy", "big"}}, {value.Plugin(), []string{"big", "idle", "a busy"}}} {
 		if got, _ := c.plugin.New().(sdk.Strategy).Choose(sdk.Need{Count: 3, Resources: one}, offers); !slices.Equal(got, c.want) {
 			t.Errorf("got %q, want %q", got, c.want)
 		}
@@ -52,7 +52,7 @@ func TestStrategiesRankByTheirCostAndThenByLoad(t *testing.T) {
 
 func TestProfitRanksByPayForThePartTaken(t *testing.T) {
 	machine := sdk.Resources{CPU: 8, Memory: 8 * gib, GPU: 1}
-	a := configured[sdk.Arbiter](t, profit.Plugin, `{"floor":0.5,"gpu_price":10,"memory_price":0.25}`)
+	a := configured[sdk.Arbiter](t, profit.Plugin(), `{"floor":0.5,"gpu_price":10,"memory_price":0.25}`)
 	got, _ := a.Rank(sdk.Worker{Total: machine, Free: machine, Price: 1}, []sdk.Request{
 		{ID: "stingy", Resources: sdk.Resources{CPU: 1}, Bid: 0.25},
 		{ID: "hog", Resources: sdk.Resources{CPU: 1, Memory: 8 * gib}, Bid: 5},
@@ -67,7 +67,7 @@ func TestProfitRanksByPayForThePartTaken(t *testing.T) {
 
 func TestWholeMachineIsOfferedToAllButAnAggregator(t *testing.T) {
 	machine, one := sdk.Resources{CPU: 8, Memory: 8 * gib}, sdk.Resources{CPU: 1, Memory: gib}
-	a := configured[sdk.Arbiter](t, profit.Plugin, `{"offer":"whole"}`)
+	a := configured[sdk.Arbiter](t, profit.Plugin(), `{"offer":"whole"}`)
 	got, _ := a.Rank(sdk.Worker{Total: machine, Free: machine, Price: 1}, []sdk.Request{
 		{ID: "t", Role: sdk.RoleTrainer, Resources: one}, {ID: "a", Role: sdk.RoleAggregator, Resources: one},
 	})
@@ -77,7 +77,7 @@ func TestWholeMachineIsOfferedToAllButAnAggregator(t *testing.T) {
 }
 
 func TestNormOverTheLimitOrNotANumberIsRejected(t *testing.T) {
-	v := configured[sdk.Validator](t, norm.Plugin, `{"max":2}`)
+	v := configured[sdk.Validator](t, norm.Plugin(), `{"max":2}`)
 	for size, accepted := range map[float64]bool{0: true, 2: true, 2.01: false, math.Inf(1): false, math.NaN(): false} {
 		if err := v.Validate(sdk.Record{Subject: sdk.SubjectUpdate, Update: sdk.Update{Norm: size}}); (err == nil) != accepted {
 			t.Errorf("%v: got %v", size, err)
@@ -90,7 +90,7 @@ const rules = `{"rules":[
 	{"prefix":"loss/short/","schema":"{\"maxProperties\":1}"}]}`
 
 func TestEveryRuleWhosePrefixMatchesApplies(t *testing.T) {
-	v := configured[sdk.Validator](t, schema.Plugin, rules)
+	v := configured[sdk.Validator](t, schema.Plugin(), rules)
 	for _, c := range []struct {
 		key   string
 		value any
@@ -117,7 +117,7 @@ func TestEveryRuleWhosePrefixMatchesApplies(t *testing.T) {
 }
 
 func FuzzSchemaAcceptsOnlyWhatFits(f *testing.F) {
-	v := configured[sdk.Validator](f, schema.Plugin, rules)
+	v := configured[sdk.Validator](f, schema.Plugin(), rules)
 	f.Add([]byte("\x81\xa4step\x03"))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if v.Validate(sdk.Record{Subject: sdk.SubjectRecord, Key: "loss/a", Value: data}) != nil {

@@ -17,8 +17,10 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the executor "gpu". Its settings are those of "process".
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return new(executor) }}
+// Plugin returns the executor "gpu". Its settings are those of "process".
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return new(executor) }}
+}
 
 type executor struct {
 	complaint string // the last one logged

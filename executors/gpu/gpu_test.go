@@ -31,11 +31,11 @@ func wantDevices(t *testing.T, e sdk.Executor, want ...sdk.Device) {
 }
 
 func TestNVIDIADevicesAreFoundAndALostOneIsWithdrawn(t *testing.T) {
-	e := gpu.Plugin.New().(sdk.Executor)
+	e := gpu.Plugin().New().(sdk.Executor)
 	first := sdk.Device{ID: "GPU-aa", Vendor: "nvidia", Name: "Big, Fast", Memory: 80 << 30}
 	standIn(t, "nvidia-smi", "GPU-aa, Big, Fast, 81920\nGPU-bb, Unified, [N/A]", 0)
 	wantDevices(t, e, first, sdk.Device{ID: "GPU-bb", Vendor: "nvidia", Name: "Unified"})
-	sdktest.Run(t, gpu.Plugin)
+	sdktest.Run(t, gpu.Plugin())
 
 	standIn(t, "nvidia-smi", "Unable to determine the device handle for GPU1: Unknown Error\nGPU-aa, Big, Fast, 81920\nGPU-bb, Unified, [GPU is lost]", 15)
 	wantDevices(t, e, first)
@@ -50,7 +50,7 @@ func TestAMDDevicesGoByUniqueIDOrElseByIndex(t *testing.T) {
 {"card10": {"Unique ID": "N/A", "VRAM Total Memory (B)": "2048", "Card series": "Old"},
  "card2": {"Unique ID": "0xbeef", "VRAM Total Memory (B)": "4096", "VRAM Total Used Memory (B)": "1", "Card Series": "New"},
  "card3": {"Unique ID": "0x1"}, "system": {"Driver version": "6"}}`, 0)
-	wantDevices(t, gpu.Plugin.New().(sdk.Executor),
+	wantDevices(t, gpu.Plugin().New().(sdk.Executor),
 		sdk.Device{ID: "GPU-000000000000beef", Vendor: "amd", Name: "New", Memory: 4096}, sdk.Device{ID: "10", Vendor: "amd", Name: "Old", Memory: 2048})
 }
 
@@ -63,7 +63,7 @@ func TestTaskSeesItsLeasesDevicesWhateverTheJobSets(t *testing.T) {
 	} {
 		var out strings.Builder
 		task := sdk.Task{WorkDir: t.TempDir(), Devices: devices, Settings: []byte(settings)}
-		if err := gpu.Plugin.New().(sdk.Executor).Run(sdk.WithOutput(t.Context(), &out, io.Discard), task); err != nil || out.String() != want {
+		if err := gpu.Plugin().New().(sdk.Executor).Run(sdk.WithOutput(t.Context(), &out, io.Discard), task); err != nil || out.String() != want {
 			t.Errorf("got %q, %v; want %q", &out, err, want)
 		}
 	}

@@ -15,8 +15,10 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the executor with its manifest.
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return executor{} }}
+// Plugin returns the executor with its manifest.
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return executor{} }}
+}
 
 type executor struct{}
 

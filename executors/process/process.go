@@ -12,9 +12,11 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the executor "process". It reads command and env from the job's
+// Plugin returns the executor "process". It reads command and env from the job's
 // [executor] table, and leaves the other keys to the program.
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return executor{} }}
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return executor{} }}
+}
 
 type executor struct{}
 

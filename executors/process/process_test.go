@@ -15,11 +15,11 @@ import (
 func run(t *testing.T, dir, settings string) (string, error) {
 	var out strings.Builder
 	task := sdk.Task{WorkDir: dir, Socket: "/bridge", Port: 80, Settings: []byte(settings)}
-	err := process.Plugin.New().(sdk.Executor).Run(sdk.WithOutput(t.Context(), &out, io.Discard), task)
+	err := process.Plugin().New().(sdk.Executor).Run(sdk.WithOutput(t.Context(), &out, io.Discard), task)
 	return out.String(), err
 }
 
-func TestConforms(t *testing.T) { sdktest.Run(t, process.Plugin) }
+func TestConforms(t *testing.T) { sdktest.Run(t, process.Plugin()) }
 
 func TestOnlyKnownNamesAreReplacedInArguments(t *testing.T) {
 	got, err := run(t, t.TempDir(), `{"command": ["sh", "-c", "echo $MODE $PORT \"$@\"", "sh", "{SOCKET_PATH}:{PORT}", "{print}", "${PORT}", "{N}", 7],

@@ -34,9 +34,11 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the executor "wasm". It reads module, args and env from the job's
+// Plugin returns the executor "wasm". It reads module, args and env from the job's
 // [executor] table, and leaves the other keys to the module.
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return &executor{installed: os.Getenv(wire.EnvModule)} }}
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return &executor{installed: os.Getenv(wire.EnvModule)} }}
+}
 
 type executor struct {
 	installed string // the path of the WASM executor that the task is for, if any

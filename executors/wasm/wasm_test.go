@@ -24,11 +24,11 @@ func build(t *testing.T, name, dir string) {
 func run(t *testing.T, task sdk.Task, settings string) (string, error) {
 	var out strings.Builder
 	task.Settings = []byte(settings)
-	err := wasm.Plugin.New().(sdk.Executor).Run(sdk.WithOutput(t.Context(), &out, &out), task)
+	err := wasm.Plugin().New().(sdk.Executor).Run(sdk.WithOutput(t.Context(), &out, &out), task)
 	return out.String(), err
 }
 
-func TestConforms(t *testing.T) { sdktest.Run(t, wasm.Plugin) }
+func TestConforms(t *testing.T) { sdktest.Run(t, wasm.Plugin()) }
 
 func TestModuleHasItsWorkFolderAndCannotLeaveIt(t *testing.T) {
 	t.Setenv("SECRET", "hunter2")

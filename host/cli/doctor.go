@@ -203,7 +203,7 @@ func pluginHealth(ctx context.Context, cfg host.Config, running bool) (infos []p
 func checkPlugins(infos []plugin.Info, err error) finding {
 	const fix = "`hypha plugin test DIR` shows more; rebuild the plugin, correct its settings, or take it out of --plugins"
 	for _, p := range infos {
-		if p.Health == plugin.Failing || p.Health == plugin.Broken || p.Health == plugin.Stale {
+		if p.Unwell() {
 			err = errors.Join(err, fmt.Errorf("%s is %s: %s", p.Name, p.Health, p.Error))
 		}
 	}

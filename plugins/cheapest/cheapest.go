@@ -11,7 +11,9 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the strategy "cheapest".
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return strategy.ByCost(price) }}
+// Plugin returns the strategy "cheapest".
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return strategy.ByCost(price) }}
+}
 
 func price(_ sdk.Need, o sdk.Offer) []float64 { return []float64{o.Price} }

@@ -12,8 +12,10 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the validator "norm". It is off until configured.
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return new(validator) }}
+// Plugin returns the validator "norm". It is off until configured.
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return new(validator) }}
+}
 
 type validator struct {
 	Max float64 `json:"max"`

@@ -15,8 +15,10 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the arbiter "profit".
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return new(arbiter) }}
+// Plugin returns the arbiter "profit".
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return new(arbiter) }}
+}
 
 type arbiter struct {
 	Floor       float64 `json:"floor"`

@@ -18,8 +18,10 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the validator "schema". It is off until configured.
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return new(validator) }}
+// Plugin returns the validator "schema". It is off until configured.
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return new(validator) }}
+}
 
 type validator struct{ rules []rule }
 

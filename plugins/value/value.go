@@ -11,8 +11,10 @@ import (
 //go:embed plugin.json
 var manifest []byte
 
-// Plugin is the strategy "value".
-var Plugin = sdk.Plugin{Manifest: manifest, New: func() any { return strategy.ByCost(unitPrice) }}
+// Plugin returns the strategy "value".
+func Plugin() sdk.Plugin {
+	return sdk.Plugin{Manifest: manifest, New: func() any { return strategy.ByCost(unitPrice) }}
+}
 
 // unitPrice prefers the larger of two offers at one rate, such as two free ones.
 func unitPrice(need sdk.Need, o sdk.Offer) []float64 {

@@ -16,7 +16,7 @@ import (
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-func main() { sdk.Serve(saboteur{mlp.Plugin.New().(sdk.Executor)}) }
+func main() { sdk.Serve(saboteur{mlp.Plugin().New().(sdk.Executor)}) }
 
 type saboteur struct{ sdk.Executor }
 

@@ -6,4 +6,4 @@ import (
 	"github.com/hypha-host/hypha/sdk"
 )
 
-func main() { sdk.Serve(mlp.Plugin) }
+func main() { sdk.Serve(mlp.Plugin()) }

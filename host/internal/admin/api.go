@@ -87,7 +87,7 @@ type Lease struct {
 	Price     float64       `json:"price"`
 	Resources sdk.Resources `json:"resources"`
 	Devices   []sdk.Device  `json:"devices,omitempty"`
-	ExpiresIn float64       `json:"expires_in"` // seconds
+	ExpiresIn float64       `json:"expires_in_seconds"`
 }
 
 // Leases lists what the host's worker has promised.

@@ -16,7 +16,7 @@ import (
 	"github.com/hypha-host/hypha/sdk"
 )
 
-var cheap = cheapest.Plugin.New().(sdk.Strategy).Choose
+var cheap = cheapest.Plugin().New().(sdk.Strategy).Choose
 
 func need(role sdk.Role, least, count int) Need {
 	return Need{Part: part(role, 1, 0), Min: least, Count: count, MaxPrice: NoLimit}

@@ -32,7 +32,7 @@ type arbiter func([]sdk.Request) ([]sdk.Decision, error)
 
 func stock(table *lease.Table, settings string) arbiter {
 	return func(questions []sdk.Request) ([]sdk.Decision, error) {
-		a := profit.Plugin.New()
+		a := profit.Plugin().New()
 		if err := a.(sdk.Configurer).Configure([]byte(settings)); err != nil {
 			return nil, err
 		}

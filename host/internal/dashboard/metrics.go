@@ -115,7 +115,7 @@ func (s scrape) host(o overview) {
 
 func (s scrape) plugin(p plugin.Info) {
 	kind := string(p.Kind)
-	s.add(pluginHealthy, oneIf(p.Health != plugin.Failing && p.Health != plugin.Broken && p.Health != plugin.Stale), kind, p.Name)
+	s.add(pluginHealthy, oneIf(!p.Unwell()), kind, p.Name)
 	s.add(pluginCalls, float64(p.Calls), kind, p.Name)
 	s.add(pluginFailures, float64(p.Failures), kind, p.Name)
 	s.add(pluginSeconds, p.Latency*float64(p.Calls), kind, p.Name)

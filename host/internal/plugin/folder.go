@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/host/internal/textfile"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -189,7 +190,7 @@ func (s *Set) try(ctx context.Context, name, stamp string, leaving ...string) *s
 	path := filepath.Join(s.cfg.Dir, name)
 	src := &source{stamp: stamp, key: key{name: strings.TrimSuffix(name, ".wasm")}, runtime: manifest.WASM}
 	if o := readOutline(path); o.Name != "" {
-		src.key, src.runtime = key{Kind(printable(string(o.Kind))), printable(o.Name)}, printable(o.Runtime)
+		src.key, src.runtime = key{Kind(printable.Brief(string(o.Kind))), printable.Brief(o.Name)}, printable.Brief(o.Runtime)
 	}
 	p, err := s.open(ctx, path)
 	if err == nil {

@@ -26,8 +26,11 @@ type Info struct {
 	Error    string  `json:"error,omitempty"`
 	Calls    int64   `json:"calls"`
 	Failures int64   `json:"failures"`
-	Latency  float64 `json:"latency"` // the mean, in seconds
+	Latency  float64 `json:"latency_seconds"` // the mean
 }
+
+// Unwell reports whether the plugin needs its operator's attention.
+func (i Info) Unwell() bool { return i.Health == Failing || i.Health == Broken || i.Health == Stale }
 
 // List describes the plugins of the kinds that the host needs, by kind and name.
 func (s *Set) List() []Info {

@@ -23,7 +23,7 @@ import (
 )
 
 var (
-	stock    = []sdk.Plugin{cheapest.Plugin, profit.Plugin, norm.Plugin, process.Plugin, wasm.Plugin}
+	stock    = []sdk.Plugin{cheapest.Plugin(), profit.Plugin(), norm.Plugin(), process.Plugin(), wasm.Plugin()}
 	allKinds = []Kind{Strategy, Arbiter, Executor}
 	runtimes = []string{"process", "wasm"}
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 	"github.com/hypha-host/hypha/host/internal/plugin/sandbox"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
 
@@ -99,7 +100,7 @@ func (s *Set) describeModule(ctx context.Context, file string, content []byte) (
 	data, kinds := reply.GetDescription().GetManifest(), reply.GetDescription().GetKinds()
 	if len(data) == 0 {
 		if len(kinds) != 1 {
-			return nil, fmt.Errorf("it implements %s, and a bare module must be of one kind; put it in a folder with a %s", printable(list(kinds)), manifest.FileName)
+			return nil, fmt.Errorf("it implements %s, and a bare module must be of one kind; put it in a folder with a %s", printable.Brief(list(kinds)), manifest.FileName)
 		}
 		data, _ = json.Marshal(map[string]any{"name": name, "kind": kinds[0], "sdk": wire.Version, "runtime": manifest.WASM})
 	}

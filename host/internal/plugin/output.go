@@ -8,6 +8,8 @@ import (
 	"sync"
 
 	"golang.org/x/time/rate"
+
+	"github.com/hypha-host/hypha/host/internal/printable"
 )
 
 const (
@@ -65,10 +67,10 @@ func (o *output) emit() {
 	case !o.limit.Allow():
 		o.dropped++
 	case o.dropped > 0:
-		o.log.Info("plugin output", "line", printable(string(line)), "dropped_before", o.dropped)
+		o.log.Info("plugin output", "line", printable.Brief(string(line)), "dropped_before", o.dropped)
 		o.dropped = 0
 	default:
-		o.log.Info("plugin output", "line", printable(string(line)))
+		o.log.Info("plugin output", "line", printable.Brief(string(line)))
 	}
 }
 
@@ -83,7 +85,7 @@ func (o *output) annotate(err error) error {
 	if last == "" {
 		return err
 	}
-	return fmt.Errorf("%w; its last output: %s", err, printable(last))
+	return fmt.Errorf("%w; its last output: %s", err, printable.Brief(last))
 }
 
 func (o *output) forget() {

@@ -5,13 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
-	"unicode"
 
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
@@ -109,7 +108,7 @@ func (p *plugin) greet(ask asker) error {
 		return err
 	}
 	if kinds := reply.GetDescription().GetKinds(); !slices.Contains(kinds, string(p.Kind)) {
-		return fmt.Errorf("its manifest says %s, but it implements %s; check its methods against the SDK's interface", p.Kind, printable(list(kinds)))
+		return fmt.Errorf("its manifest says %s, but it implements %s; check its methods against the SDK's interface", p.Kind, printable.Brief(list(kinds)))
 	}
 	_, err = p.exchange(ask, &wire.Call{Question: &wire.Call_Configure{Configure: &wire.Configure{Settings: p.settings}}})
 	if _, refused := errors.AsType[refusal](err); refused {
@@ -166,18 +165,4 @@ func (p *plugin) count(took time.Duration, err error) {
 	if p.lastErr = err; err != nil {
 		p.fails++
 	}
-}
-
-// printable makes a plugin's words safe to show on one line.
-func printable(s string) string {
-	const limit = 1000
-	if len(s) > limit {
-		s = s[:limit] + "..."
-	}
-	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return ' '
-	}, s)
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
@@ -26,7 +27,7 @@ func decodeReply(data []byte) (*wire.Reply, error) {
 		return nil, fmt.Errorf("its reply is not a Reply message: %w", err)
 	}
 	if reply.Error != "" {
-		return nil, refusal(printable(reply.Error))
+		return nil, refusal(printable.Brief(reply.Error))
 	}
 	return reply, nil
 }
@@ -82,7 +83,7 @@ func readDecisions(reply *wire.Reply, requests []sdk.Request) ([]sdk.Decision, e
 		}
 		delete(open, d.Request)
 		if d.Refusal != "" {
-			decisions = append(decisions, sdk.Decision{Request: d.Request, Refusal: printable(d.Refusal)})
+			decisions = append(decisions, sdk.Decision{Request: d.Request, Refusal: printable.Brief(d.Refusal)})
 			continue
 		}
 		w := d.Resources
@@ -105,7 +106,7 @@ func readVerdicts(reply *wire.Reply, records int) ([]string, error) {
 	reasons := make([]string, records)
 	for i, v := range reply.Verdicts {
 		if !v.Accept {
-			reasons[i] = cmp.Or(printable(v.Reason), "no reason given")
+			reasons[i] = cmp.Or(printable.Brief(v.Reason), "no reason given")
 		}
 	}
 	return reasons, nil
@@ -115,11 +116,11 @@ func readCapabilities(reply *wire.Reply) (sdk.Capabilities, error) {
 	c := sdk.Capabilities{Commands: reply.Capabilities.GetCommands()}
 	seen := map[string]bool{}
 	for _, d := range reply.Capabilities.GetDevices() {
-		if d.Id == "" || d.Id != printable(d.Id) || seen[d.Id] || d.Memory < 0 {
+		if d.Id == "" || d.Id != printable.Brief(d.Id) || seen[d.Id] || d.Memory < 0 {
 			return sdk.Capabilities{}, fmt.Errorf("its device %.80q needs an id of its own and a memory size", d.Id)
 		}
 		seen[d.Id] = true
-		c.Devices = append(c.Devices, sdk.Device{ID: d.Id, Vendor: printable(d.Vendor), Name: printable(d.Name), Memory: d.Memory})
+		c.Devices = append(c.Devices, sdk.Device{ID: d.Id, Vendor: printable.Brief(d.Vendor), Name: printable.Brief(d.Name), Memory: d.Memory})
 	}
 	return c, nil
 }

@@ -22,6 +22,7 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
 
@@ -90,9 +91,9 @@ func (s *session) failedHandshake(err error) error {
 		defer timer.Stop()
 		return fmt.Errorf("during its handshake %w", s.wait())
 	case strings.Contains(text, "API version"):
-		err = fmt.Errorf("it was built for another SDK version (%s); build it again with `hypha plugin build`", printable(text))
+		err = fmt.Errorf("it was built for another SDK version (%s); build it again with `hypha plugin build`", printable.Brief(text))
 	default:
-		err = fmt.Errorf("its handshake failed (%s); a plugin prints nothing to standard output before sdk.Serve", printable(text))
+		err = fmt.Errorf("its handshake failed (%s); a plugin prints nothing to standard output before sdk.Serve", printable.Brief(text))
 	}
 	s.kill(err)
 	return s.wait()
@@ -118,7 +119,7 @@ func (s *session) ask(call []byte, timeout time.Duration) ([]byte, error) {
 		defer timer.Stop()
 		return nil, s.cause()
 	}
-	return nil, errors.New(printable(status.Convert(err).Message()))
+	return nil, errors.New(printable.Brief(status.Convert(err).Message()))
 }
 
 func (s *session) kill(why error) {

@@ -121,7 +121,7 @@ func (f *fleet) carryOut() {
 		f.byID[id].stale = true
 	}
 	for _, plan := range e.Plans {
-		shares, err := cheapest.Plugin.New().(sdk.Strategy).Share(plan.Round)
+		shares, err := cheapest.Plugin().New().(sdk.Strategy).Share(plan.Round)
 		f.must(err)
 		f.must(f.Planned(plan, shares, f.now))
 	}

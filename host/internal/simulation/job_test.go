@@ -15,7 +15,7 @@ import (
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-var strategy = cheapest.Plugin.New().(sdk.Strategy)
+var strategy = cheapest.Plugin().New().(sdk.Strategy)
 
 // A job models package scheduler, on a host that has this one training job.
 // Its user resumes it whenever it fails, so it counts no retries.

@@ -134,7 +134,7 @@ func (w *worker) bid() {
 		return ""
 	})
 	machine := sdk.Worker{Total: w.table.Total(), Free: w.table.Free(), Price: w.price, Now: w.now()}
-	decisions, err := profit.Plugin.New().(sdk.Arbiter).Rank(machine, desk.Questions)
+	decisions, err := profit.Plugin().New().(sdk.Arbiter).Rank(machine, desk.Questions)
 	w.timer(w.between(0, 5*time.Millisecond), func() {
 		newID := func() lease.ID { return lease.ID(fmt.Sprint("l", w.next())) }
 		for i, reply := range desk.Answer(decisions, err, newID, w.now()) {

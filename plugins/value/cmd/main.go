@@ -6,4 +6,4 @@ import (
 	"github.com/hypha-host/hypha/sdk"
 )
 
-func main() { sdk.Serve(value.Plugin) }
+func main() { sdk.Serve(value.Plugin()) }

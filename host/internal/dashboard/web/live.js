@@ -44,7 +44,7 @@ function pluginsCard(plugins) {
       ["Kind", (p) => dotted(p.kind, !p.stock && p.runtime)],
       ["Calls", (p) => whole(p.calls), "number"],
       ["Failed", (p) => whole(p.failures), "number"],
-      ["Mean", (p) => (p.calls ? duration(p.latency) : "–"), "number"],
+      ["Mean", (p) => (p.calls ? duration(p.latency_seconds) : "–"), "number"],
     ], "This host's roles need no plugins."));
 }
 
