@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -75,12 +76,27 @@ func (t *trainer) export(ctx context.Context) (map[string]bridge.Blob, error) {
 			return nil, err
 		}
 	}
+	names, err := visibleFiles(os.DirFS(dir))
+	if err != nil {
+		return nil, err
+	}
 	published := make(map[string]bridge.Blob)
-	err = fs.WalkDir(os.DirFS(dir), ".", func(name string, entry fs.DirEntry, err error) error {
-		if err == nil && !entry.IsDir() {
-			published[name], err = t.client.Publish(ctx, filepath.Join(filepath.Base(dir), name))
+	for _, name := range names {
+		if published[name], err = t.client.Publish(ctx, filepath.Join(filepath.Base(dir), name)); err != nil {
+			return nil, err
+		}
+	}
+	return published, nil
+}
+
+// visibleFiles leaves out hidden files, for which a scheduler would refuse the
+// whole model.
+func visibleFiles(folder fs.FS) (names []string, err error) {
+	err = fs.WalkDir(folder, ".", func(name string, entry fs.DirEntry, err error) error {
+		if err == nil && !entry.IsDir() && !strings.Contains("/"+name, "/.") {
+			names = append(names, name)
 		}
 		return err
 	})
-	return published, err
+	return names, err
 }

@@ -35,7 +35,7 @@ type Model struct {
 	Metadata map[string]string
 
 	// Export, if not nil, adds files to dir, which holds the final
-	// model.safetensors. They all reach the user.
+	// model.safetensors. All but hidden ones reach the user.
 	Export func(dir string) error
 }
 
