@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/hypha-host/hypha/host/internal/membership"
+	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/host/internal/statefile"
 	"github.com/hypha-host/hypha/host/internal/wait"
 )
@@ -133,7 +134,7 @@ func (n *Network) ask(ctx context.Context, connect func(context.Context, peer.ID
 // not adopted, so that it stays due and is asked for again.
 func (n *Network) accept(g grant) error {
 	if g.Refusal != "" {
-		return errors.New(Printable(g.Refusal))
+		return errors.New(printable.Brief(g.Refusal))
 	}
 	certificate, err := n.root.Verify(g.Certificate, n.id, n.cfg.Now())
 	if err != nil {

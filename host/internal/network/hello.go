@@ -12,6 +12,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/hypha-host/hypha/host/internal/membership"
+	"github.com/hypha-host/hypha/host/internal/printable"
 )
 
 const (
@@ -41,7 +42,7 @@ type hello struct {
 // A refusal is a peer's own word that it will not have this host.
 type refusal string
 
-func (r refusal) Error() string { return "it refused this host: " + Printable(string(r)) }
+func (r refusal) Error() string { return "it refused this host: " + printable.Brief(string(r)) }
 
 // newHello names other gateways only to a peer that is known as a member.
 func (n *Network) newHello(conn p2p.Conn) hello {

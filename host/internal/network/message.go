@@ -8,9 +8,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"strings"
 	"time"
-	"unicode"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -53,16 +51,6 @@ func ReadMessage(r io.Reader, v any) error {
 
 func messageTooLarge(size int) error {
 	return fmt.Errorf("message is %d bytes; the limit is %d", size, maxMessageSize)
-}
-
-// Printable makes a peer's text safe to put in an error or on a terminal.
-func Printable(text string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return ' '
-	}, text[:min(len(text), 1024)])
 }
 
 // converse runs talk on a new stream of one particular connection. Unlike

@@ -20,9 +20,9 @@ type Peer struct {
 	Roles   []Role        `json:"roles"`
 	Addr    string        `json:"addr"`
 	Relayed bool          `json:"relayed"`
-	RTT     time.Duration `json:"rtt"` // in nanoseconds; 0 until measured
+	RTT     time.Duration `json:"rtt_ns"` // 0 until measured
 	// ClockOffset is the peer's clock less this host's, as of their last greeting.
-	ClockOffset time.Duration `json:"clock_offset"`
+	ClockOffset time.Duration `json:"clock_offset_ns"`
 }
 
 // Peers returns the connected members, in order of id.

@@ -15,6 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/printable"
 )
 
 // Protocol is the libp2p protocol that carries every method.
@@ -123,9 +124,9 @@ func (m Method[Req, Resp]) Call(ctx context.Context, e *Endpoint, to peer.ID, re
 	case reply.kind == kindResult:
 		err = json.Unmarshal(reply.body, &resp)
 	case reply.kind == kindRefusal:
-		return resp, &RemoteError{Text: string(reply.body)}
+		return resp, &RemoteError{Text: printable.Brief(string(reply.body))}
 	default:
-		err = errors.New(network.Printable(string(reply.body)))
+		err = errors.New(printable.Brief(string(reply.body)))
 	}
 	if err != nil {
 		return resp, fmt.Errorf("%s: %w", m.Name, err)

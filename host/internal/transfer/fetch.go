@@ -15,6 +15,7 @@ import (
 	"github.com/zeebo/blake3"
 
 	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/printable"
 )
 
 // A Request names a file and the peers that should have it.
@@ -133,7 +134,7 @@ func (s *Service) pull(stream p2p.Stream, a ask, d *download) error {
 		return err
 	}
 	if o.Refusal != "" {
-		return errors.New(network.Printable(o.Refusal))
+		return errors.New(printable.Brief(o.Refusal))
 	}
 	return d.receive(r, o.Size, func() error {
 		if d.done > a.Offset && s.net.Superseded(stream.Conn()) {

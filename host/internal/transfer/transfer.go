@@ -18,6 +18,7 @@ import (
 	"github.com/zeebo/blake3"
 
 	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/printable"
 )
 
 // Protocol is the libp2p protocol that carries files.
@@ -107,7 +108,7 @@ func (s *Service) send(stream p2p.Stream) error {
 	f, size, err := s.locate(stream.Conn().RemotePeer(), a)
 	w := patientWriter{stream}
 	if err != nil {
-		return network.WriteMessage(w, offer{Refusal: network.Printable(err.Error())})
+		return network.WriteMessage(w, offer{Refusal: printable.Brief(err.Error())})
 	}
 	defer f.Close()
 	if err := network.WriteMessage(w, offer{Size: size}); err != nil {

@@ -18,7 +18,7 @@ function peersCard(peers) {
   return card("Peers", note(`${whole(peers.total)} connected`), table("Peers", peers, [
     ["Peer", (p) => peerName(p.peer_id)],
     ["Link", (p) => badge(p.relayed ? "relayed" : "direct")],
-    ["Round trip", (p) => (p.rtt ? duration(p.rtt / 1e9) : "–"), "number"],
+    ["Round trip", (p) => (p.rtt_ns ? duration(p.rtt_ns / 1e9) : "–"), "number"],
     ["Roles", (p) => p.roles.join(", ")],
     ["Address", (p) => html("code", {}, p.addr)],
   ], "No other host is connected."));
