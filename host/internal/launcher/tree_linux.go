@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"syscall"
@@ -24,8 +23,10 @@ func childAttr() *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 }
 
-func processes() []int {
-	dir, err := os.Open("/proc")
+func processes() []int { return numbersIn("/proc") }
+
+func numbersIn(path string) []int {
+	dir, err := os.Open(path)
 	if err != nil {
 		return nil
 	}
@@ -49,9 +50,9 @@ func children(pid int) (pids []int) {
 	if _, err := os.Stat("/proc/thread-self/children"); err != nil {
 		return childrenByScan(pid) // the kernel was built without the lists
 	}
-	lists, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", pid))
-	for _, list := range lists {
-		pids = append(pids, readNumbers(list)...)
+	// A glob would also list each thread's folder, which takes most of its time.
+	for _, thread := range numbersIn(fmt.Sprintf("/proc/%d/task", pid)) {
+		pids = append(pids, readNumbers(fmt.Sprintf("/proc/%d/task/%d/children", pid, thread))...)
 	}
 	return pids
 }
