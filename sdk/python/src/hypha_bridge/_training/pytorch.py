@@ -44,6 +44,7 @@ _TORCH_NAMES = {
     "C64": "complex64",
 }
 _DTYPES: dict[str, torch.dtype] = {ours: getattr(torch, it) for ours, it in _TORCH_NAMES.items() if hasattr(torch, it)}
+_IN_NUMPY = {name: np.dtype(_TORCH_NAMES[name]) for name in ("U8", "I16", "I32", "I64", "F16", "F32", "F64")}
 _NAMES = {dtype: name for name, dtype in _DTYPES.items()}
 
 
@@ -124,13 +125,15 @@ class TorchModel:
 
     def tensors_of(self, batch: Batch) -> dict[str, torch.Tensor]:
         """Return a batch as the user's loop gets it."""
-        tensors = {
-            column.name: torch.from_numpy(batch.tensors[column.name])
-            .view(_DTYPES[column.dtype])
-            .view(batch.rows, *column.shape)
-            .to(self._device)
-            for column in self._data.tensors
-        }
+        tensors = {}
+        for column in self._data.tensors:
+            # This runs at every step, and a view costs NumPy a fraction of what it costs PyTorch.
+            raw, shape = batch.tensors[column.name], (batch.rows, *column.shape)
+            if column.dtype in _IN_NUMPY:
+                tensor = torch.from_numpy(raw.view(_IN_NUMPY[column.dtype]).reshape(shape))
+            else:
+                tensor = torch.from_numpy(raw).view(_DTYPES[column.dtype]).view(shape)
+            tensors[column.name] = tensor if self._device.type == "cpu" else tensor.to(self._device)
         if self._data.kind == "text" and "input_ids" in tensors:
             # Hugging Face's models shift the labels themselves.
             tensors["input_ids"] = tensors["input_ids"].long()
