@@ -131,7 +131,7 @@ print(tensors["U16"][0].tolist(), tensors["BOOL"][0].tolist())`
 }
 
 // BenchmarkPyTorchTrainer trains the network of examples/pytorch, 100 steps a
-// round. The script times each round, and the plain loop in the middle of it.
+// round. The script times each round, and the plain loop in turns with it.
 func BenchmarkPyTorchTrainer(b *testing.B) {
 	const fashion = "/usr/share/datasets/fashion-mnist"
 	_, err := os.Stat(fashion)
@@ -145,16 +145,19 @@ func BenchmarkPyTorchTrainer(b *testing.B) {
 		dir := b.TempDir()
 		times := filepath.Join(dir, "times.json")
 		trainInPython(b, dir, "pace.py", keys+fmt.Sprintf("executor.times = %q\n", times))
-		var rounds []struct{ Plain, Trainer float64 }
+		var rounds []struct{ Plain, Trainer, Exchange float64 }
 		text, err := os.ReadFile(times)
 		require.NoError(b, cmp.Or(err, json.Unmarshal(text, &rounds)))
-		var ratios, plain []float64
+		var ratios, plain, exchange []float64
 		for _, r := range rounds[1:] { // the first warms up
 			ratios, plain = append(ratios, r.Plain/r.Trainer), append(plain, r.Plain)
+			exchange = append(exchange, r.Exchange)
 		}
 		slices.Sort(ratios)
 		slices.Sort(plain)
+		slices.Sort(exchange)
 		b.ReportMetric(ratios[len(ratios)/2], "of-plain-loop")
 		b.ReportMetric(1e3*plain[len(plain)/2], "plain-round-ms")
+		b.ReportMetric(1e3*exchange[len(exchange)/2], "exchange-ms")
 	}
 }

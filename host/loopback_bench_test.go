@@ -150,7 +150,7 @@ func BenchmarkServe(b *testing.B) {
 		start := time.Now()
 		for range 16 {
 			clients.Go(func() {
-				for time.Since(start) < time.Second {
+				for time.Since(start) < 250*time.Millisecond {
 					resp, err := client.Get(url)
 					if err != nil {
 						b.Error(err)
@@ -166,11 +166,12 @@ func BenchmarkServe(b *testing.B) {
 		return float64(answered.Load()) / time.Since(start).Seconds()
 	}
 	for b.Loop() {
-		var ours, bare []float64
-		for range 5 {
-			bare, ours = append(bare, rate(direct)), append(ours, rate(tunnelled))
+		var ratios, bare []float64
+		for i := range 61 { // in short turns, because a machine's speed drifts
+			bare = append(bare, rate(direct))
+			ratios = append(ratios, rate(tunnelled)/bare[i])
 		}
-		b.ReportMetric(median(ours)/median(bare), "of-direct")
+		b.ReportMetric(median(ratios), "of-direct")
 		b.ReportMetric(median(bare), "direct-req/s")
 	}
 }

@@ -23,6 +23,7 @@ type fleet struct {
 	seats   []*seat
 	byID    map[string]*seat
 	spent   time.Duration
+	rounds  int
 	traffic int // bytes of orders and reports
 }
 
@@ -53,8 +54,19 @@ func newFleet(b *testing.B, trainers, sliceCount int) *fleet {
 	return f
 }
 
-func (f *fleet) round() time.Duration {
+// meanRound plays rounds, and returns the scheduler's seconds for each.
+func (f *fleet) meanRound(rounds int) float64 {
 	f.spent = 0
+	for range rounds {
+		f.round()
+	}
+	return f.spent.Seconds() / float64(rounds)
+}
+
+func (f *fleet) meanTraffic() float64 { return float64(f.traffic) / float64(f.rounds) }
+
+func (f *fleet) round() {
+	f.rounds++
 	for step, version := 0, f.version; f.version == version; step++ {
 		f.now = f.now.Add(10 * time.Millisecond)
 		for _, s := range f.seats {
@@ -64,7 +76,6 @@ func (f *fleet) round() time.Duration {
 		f.schedule(step%5 == 0)
 		f.spent += f.cpuTime() - began
 	}
-	return f.spent
 }
 
 // cpuTime is not stretched by whatever else the machine is doing.
@@ -163,30 +174,32 @@ func BenchmarkScaling(b *testing.B) {
 		for _, size := range sizes {
 			fleets = append(fleets, newFleet(b, size.trainers, size.slices))
 		}
-		const rounds = 7
+		// Each sample is the same amount of work. Most single rounds of a small
+		// fleet see no garbage collection, so their median would leave it out.
+		const samples = 11
 		times := make([][]float64, len(fleets))
-		for range rounds {
+		for range samples {
 			for i, f := range fleets {
-				times[i] = append(times[i], f.round().Seconds())
+				times[i] = append(times[i], f.meanRound(1000/sizes[i].trainers))
 			}
 		}
 		seconds, memory := make([]float64, len(fleets)), make([]float64, len(fleets))
 		for i, f := range fleets {
-			if want := rounds * f.cfg.SamplesPerRound; f.Used() < want*99/100 {
+			if want := int64(f.rounds) * f.cfg.SamplesPerRound; f.Used() < want*99/100 {
 				b.Fatalf("%s: the rounds counted %d of %d samples", sizes[i].name, f.Used(), want)
 			}
 			slices.Sort(times[i])
 			f.seats, f.byID, f.plan = nil, nil, Plan{}
 			with := liveBytes()
 			f.Run = nil
-			seconds[i], memory[i] = times[i][rounds/2], with-liveBytes()
+			seconds[i], memory[i] = times[i][samples/2], with-liveBytes()
 			runtime.KeepAlive(fleets)
 		}
 		b.ReportMetric(seconds[0]*1000, "cpu-ms/round")
 		b.ReportMetric(memory[0]/1e6, "MB")
 		for i, size := range sizes[1:] {
 			b.ReportMetric(seconds[i+1]/seconds[0], "x-time/10x-"+size.name)
-			b.ReportMetric(float64(fleets[i+1].traffic)/float64(fleets[0].traffic), "x-traffic/10x-"+size.name)
+			b.ReportMetric(fleets[i+1].meanTraffic()/fleets[0].meanTraffic(), "x-traffic/10x-"+size.name)
 			b.ReportMetric(memory[i+1]/memory[0], "x-memory/10x-"+size.name)
 		}
 	}

@@ -1,8 +1,9 @@
 """Times rounds of a trainer beside the plain loop, for BenchmarkPyTorchTrainer.
 
 A round lasts from its first batch to the next round's, so it includes the
-exchange. The plain loop runs in the middle of it, when the hosts are quiet,
-and its time is taken out.
+exchange. The plain loop takes turns with it, and its time is taken out. The
+turns are short because a machine's speed drifts, and none is next to the
+exchange, so that the hosts' work there counts against the trainer alone.
 """
 
 import json
@@ -14,7 +15,7 @@ import torch
 
 import hypha_bridge
 
-STEPS = 100
+STEPS, TURN = 100, 10
 fashion = runpy.run_path("fashion.py")
 
 
@@ -36,16 +37,23 @@ step, plain_step = stepper(model), stepper(fashion["network"]())
 job = hypha_bridge.join(model)
 plain_batches = fashion["batches"](job.settings["dataset"], size=64, epochs=100)
 
-starts, plain = [], []
+starts, plain, pauses = [], [], []
+stepped = time.perf_counter()
 for number, batch in enumerate(job.batches()):
     if number % STEPS == 0:
         starts.append(time.perf_counter())
-    if number % STEPS == STEPS // 2:
+        pauses.append(starts[-1] - stepped)
+        plain.append(0.0)
+    if number % TURN == TURN // 2:
         began = time.perf_counter()
-        for _ in range(STEPS):
+        for _ in range(TURN):
             plain_step(next(plain_batches))
-        plain.append(time.perf_counter() - began)
+        plain[-1] += time.perf_counter() - began
     job.step(loss=step(batch))
+    stepped = time.perf_counter()
 
-rounds = [{"plain": p, "trainer": end - start - p} for start, end, p in zip(starts, starts[1:], plain, strict=False)]
+rounds = [
+    {"plain": p, "trainer": end - start - p, "exchange": pause}
+    for start, end, p, pause in zip(starts, starts[1:], plain, pauses[1:], strict=False)
+]
 Path(job.settings["times"]).write_text(json.dumps(rounds))
