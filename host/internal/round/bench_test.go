@@ -20,11 +20,13 @@ import (
 // the stock strategy, and writing orders and a checkpoint each round.
 type fleet struct {
 	*rig
-	seats   []*seat
-	byID    map[string]*seat
-	spent   time.Duration
-	rounds  int
-	traffic int // bytes of orders and reports
+	seats []*seat
+	// Like a scheduler, it visits only the members that have news or are owed some.
+	heard, owed []*seat
+	byID        map[string]*seat
+	spent       time.Duration
+	rounds      int
+	traffic     int // bytes of orders and reports
 }
 
 type seat struct {
@@ -32,7 +34,7 @@ type seat struct {
 	order             *bridge.Order
 	stale             bool
 	orderAt, reportAt time.Time
-	report, last      []byte
+	report            []byte
 }
 
 func newFleet(b *testing.B, trainers, sliceCount int) *fleet {
@@ -49,7 +51,7 @@ func newFleet(b *testing.B, trainers, sliceCount int) *fleet {
 	for i, id := range append(ids, "x0") {
 		s := &seat{puppet: f.puppets[id], stale: true, reportAt: f.now.Add(time.Duration(i%5) * 10 * time.Millisecond)}
 		s.Rate = float64(100 * (1 + i%3))
-		f.seats, f.byID[id] = append(f.seats, s), s
+		f.seats, f.owed, f.byID[id] = append(f.seats, s), append(f.owed, s), s
 	}
 	return f
 }
@@ -70,7 +72,9 @@ func (f *fleet) round() {
 	for step, version := 0, f.version; f.version == version; step++ {
 		f.now = f.now.Add(10 * time.Millisecond)
 		for _, s := range f.seats {
-			s.speak(f.now)
+			if s.speak(f.now) {
+				f.heard = append(f.heard, s)
+			}
 		}
 		began := f.cpuTime()
 		f.schedule(step%5 == 0)
@@ -85,51 +89,51 @@ func (f *fleet) cpuTime() time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-func (s *seat) speak(now time.Time) {
+// speak reports whether the task has news. One that waits says nothing.
+func (s *seat) speak(now time.Time) bool {
 	if s.order == nil || now.Before(s.reportAt) {
-		return
+		return false
 	}
+	last := s.report
 	if s.order.Trainer != nil {
 		s.report, _ = json.Marshal(s.train(*s.order, int64(s.Rate/20)))
 	} else {
 		s.report, _ = json.Marshal(s.aggregate(*s.order))
 	}
 	s.reportAt = now.Add(max(50*time.Millisecond, Pause(len(s.report))))
-	if bytes.Equal(s.report, s.last) {
-		s.report = nil // a task that waits says nothing
-	} else {
-		s.last = s.report
-	}
+	return !bytes.Equal(s.report, last)
 }
 
 func (f *fleet) schedule(tick bool) {
-	for _, s := range f.seats {
-		if s.report != nil {
-			var report bridge.Report
-			f.must(json.Unmarshal(s.report, &report))
-			f.Report(s.id, report, f.now)
-			f.carryOut()
-			f.traffic, s.report = f.traffic+len(s.report), nil
-		}
+	for _, s := range f.heard {
+		var report bridge.Report
+		f.must(json.Unmarshal(s.report, &report))
+		f.Report(s.id, report, f.now)
+		f.carryOut()
+		f.traffic += len(s.report)
 	}
+	f.heard = f.heard[:0]
 	if tick {
 		f.Tick(f.now)
 		f.carryOut()
 	}
-	for _, s := range f.seats {
-		if s.stale && !f.now.Before(s.orderAt) {
+	f.owed = slices.DeleteFunc(f.owed, func(s *seat) bool {
+		if !f.now.Before(s.orderAt) {
 			s.order, s.stale = new(f.Order(s.id)), false
 			text, err := json.Marshal(s.order)
 			f.must(err)
 			f.traffic, s.orderAt = f.traffic+len(text), f.now.Add(Pause(len(text)))
 		}
-	}
+		return !s.stale
+	})
 }
 
 func (f *fleet) carryOut() {
 	e := f.Effects()
 	for _, id := range e.Ordered {
-		f.byID[id].stale = true
+		if s := f.byID[id]; !s.stale {
+			s.stale, f.owed = true, append(f.owed, s)
+		}
 	}
 	for _, plan := range e.Plans {
 		shares, err := cheapest.Plugin().New().(sdk.Strategy).Share(plan.Round)
@@ -189,7 +193,7 @@ func BenchmarkScaling(b *testing.B) {
 				b.Fatalf("%s: the rounds counted %d of %d samples", sizes[i].name, f.Used(), want)
 			}
 			slices.Sort(times[i])
-			f.seats, f.byID, f.plan = nil, nil, Plan{}
+			f.seats, f.heard, f.owed, f.byID, f.plan = nil, nil, nil, nil, Plan{}
 			with := liveBytes()
 			f.Run = nil
 			seconds[i], memory[i] = times[i][samples/2], with-liveBytes()
