@@ -15,7 +15,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
-
 )
 
 // What peers say of addresses is shown to users and passed on in greetings,
