@@ -55,7 +55,7 @@ lint: environments
 	go mod tidy -diff
 	.ci/python lint
 
-stability:
+stability: environments
 	$(call tool,github.com/bufbuild/buf/cmd/buf@v1.75.0)
 	$(call tool,golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5)
 	.ci/stability $(UPDATE)

@@ -52,6 +52,8 @@ class Bridge:
     Threads may share one. A refused call raises `BridgeError`.
     """
 
+    task: Task
+
     def __init__(self, task: Task | None = None) -> None:
         self.task = task or Task.current()
         self._client = Client(self.task.socket_path)

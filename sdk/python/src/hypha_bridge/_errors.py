@@ -16,6 +16,9 @@ class BridgeError(HyphaError):
     `code` is "bad_request", "forbidden", "not_found" or "unavailable".
     """
 
+    code: str
+    detail: str
+
     def __init__(self, code: str, detail: str) -> None:
         super().__init__(code, detail)
         self.code = code
