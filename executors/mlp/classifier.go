@@ -58,7 +58,7 @@ func classifier(s settings, t bridge.Training) (diloco.Model, error) {
 		return diloco.Model{}, err
 	}
 	if labels.width != 1 || labels.DType[0] == 'F' || labels.DType == string(safetensors.BF16) {
-		return diloco.Model{}, fmt.Errorf("mlp needs one integer as each row's label, and the dataset's are %s %v", labels.DType, labels.Shape)
+		return diloco.Model{}, fmt.Errorf("mlp needs one integer as each row's label, and the dataset's are %s %v; it only classifies, so name a column of classes with --label, or predict quantities with a PyTorch script", labels.DType, labels.Shape)
 	}
 	classes := max(s.Classes, len(t.Data.Classes))
 	if classes == 0 {

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"io/fs"
 	"os"
@@ -47,7 +48,11 @@ your text, or is a classifier of your table or images.`,
 				return err
 			}
 			defer os.RemoveAll(scratch)
-			job, err := demoJob(cmd, files, source, scratch, workers)
+			dir, manifest, err := demoData(cmd, files, source, scratch)
+			if err != nil {
+				return err
+			}
+			job, err := demoJob(files, dir, manifest, workers)
 			if err != nil {
 				return err
 			}
@@ -59,7 +64,7 @@ your text, or is a classifier of your table or images.`,
 				return err
 			}
 			showSample(cmd, view)
-			return nil
+			return saveScaling(cmd, view, manifest)
 		},
 	}
 	cmd.Flags().StringVar(&source.Source, "data", "", "a dataset, or any `SRC` that 'hypha data prepare' takes")
@@ -70,12 +75,8 @@ your text, or is a classifier of your table or images.`,
 	return cmd
 }
 
-// demoJob prepares the data, and fits one of the two built-in jobs to its size.
-func demoJob(cmd *cobra.Command, files fs.FS, source prepare.Options, scratch string, workers int) (jobfile.Job, error) {
-	dir, manifest, err := demoData(cmd, files, source, scratch)
-	if err != nil {
-		return jobfile.Job{}, err
-	}
+// demoJob fits one of the two built-in jobs to the size of the dataset in dir.
+func demoJob(files fs.FS, dir string, manifest dataset.Manifest, workers int) (jobfile.Job, error) {
 	name := "examples/demo/classifier.toml"
 	if manifest.Kind == dataset.KindText {
 		name = "examples/demo/language.toml"
@@ -117,6 +118,7 @@ func demoData(cmd *cobra.Command, files fs.FS, source prepare.Options, scratch s
 		}
 	}
 	source.Out, source.Holdout, source.Context, source.Stride = filepath.Join(scratch, "demo"), 0.1, demoContext, 1
+	source.Standardize = prepare.IfLarge
 	if size := treeSize(source.Source); size > demoText {
 		source.Stride = int(min(size/demoText, demoContext)) // long text needs no overlapping windows
 	}
@@ -157,4 +159,18 @@ func showSample(cmd *cobra.Command, view scheduler.View) {
 	}
 	fmt.Fprintf(w, "\nHeld-out loss is %.2f; letter frequencies alone give %.2f. The model writes:\n\n%s\n",
 		view.Metrics["test_loss"], baseline, printable.Lines(strings.TrimSpace(string(sample))))
+}
+
+// saveScaling keeps what the model's inputs need, since the demo's dataset goes.
+func saveScaling(cmd *cobra.Command, view scheduler.View, manifest dataset.Manifest) error {
+	if manifest.Scaling == nil {
+		return nil
+	}
+	text, err := json.Marshal(manifest.Scaling)
+	if err != nil {
+		return err
+	}
+	file := filepath.Join(view.Out, "scaling.json")
+	fmt.Fprintf(cmd.ErrOrStderr(), "\nThe model takes each feature as (x - mean) / scale, by the lists in %s\n", printable.Line(file))
+	return os.WriteFile(file, append(text, '\n'), 0o666)
 }

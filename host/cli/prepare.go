@@ -18,6 +18,7 @@ import (
 // prepareFlags holds the options, and the flags that are spelled differently.
 type prepareFlags struct {
 	prepare.Options
+	standardize                bool
 	fill                       float64
 	separator, decimal, resize string
 }
@@ -63,6 +64,7 @@ images in a folder for each class. Files named train and test stay apart.`,
 	flags.StringVar(&f.Format, "format", "", "the `NAME` of the format, if the files do not show it: "+strings.Join(prepare.Formats, ", "))
 	flags.StringSliceVar(&f.Ignore, "ignore", nil, "`COLUMNS` or arrays to leave out")
 	flags.Float64Var(&f.fill, "fill", 0, "the `NUMBER` that stands in for a missing feature (default: refuse it)")
+	flags.BoolVar(&f.standardize, "standardize", false, "bring each feature to mean 0 and deviation 1, and record how")
 	flags.BoolVar(&f.Regression, "regression", false, "store labels as quantities, even if all are whole numbers")
 	flags.BoolVar(&f.ExactLabels, "exact-labels", false, "keep apart labels such as A and a")
 	flags.StringVar(&f.separator, "separator", "", "the `CHARACTER` between cells, or tab (default: detected)")
@@ -72,6 +74,7 @@ images in a folder for each class. Files named train and test stay apart.`,
 	flags.IntVar(&f.Context, "context", prepare.DefaultContext, "the `BYTES` of text that a row predicts from")
 	flags.IntVar(&f.Stride, "stride", 0, "the `BYTES` from one row of text to the next (default: the context)")
 	flags.StringVar(&f.resize, "resize", "", "the `WIDTHxHEIGHT` to scale images to")
+	completeFlag(cmd, "format", prepare.Formats...)
 	return cmd
 }
 
@@ -86,6 +89,9 @@ func (f prepareFlags) options(cmd *cobra.Command, source string) (prepare.Option
 	}
 	if opts.Holdout == 0 && cmd.Flags().Changed("holdout") {
 		opts.Holdout = prepare.NoHoldout
+	}
+	if f.standardize {
+		opts.Standardize = prepare.Always
 	}
 	if cmd.Flags().Changed("fill") {
 		opts.Fill = &f.fill

@@ -48,8 +48,16 @@ type Manifest struct {
 	Classes []string `json:"classes,omitempty"`
 	// Features names the columns of the tensor "inputs".
 	Features []string `json:"features,omitempty"`
-	Train    []Slice  `json:"train"`
-	Test     []Slice  `json:"test,omitempty"`
+	// Scaling, if set, has been applied to them.
+	Scaling *Scaling `json:"scaling,omitempty"`
+	Train   []Slice  `json:"train"`
+	Test    []Slice  `json:"test,omitempty"`
+}
+
+// Scaling says that feature i is stored as (x - Mean[i]) / Scale[i].
+type Scaling struct {
+	Mean  []float64 `json:"mean"`
+	Scale []float64 `json:"scale"`
 }
 
 // A Tensor is one that every slice holds. Its Shape is that of a single row.

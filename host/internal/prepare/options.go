@@ -18,6 +18,16 @@ const (
 	NoHoldout = -1
 )
 
+// A Standardize says when features are brought to mean 0 and deviation 1.
+type Standardize int
+
+// The choices. IfLarge leaves alone features that a network can take as they are.
+const (
+	Never Standardize = iota
+	IfLarge
+	Always
+)
+
 // Options say what to prepare. Only Source and Out are required.
 type Options struct {
 	Source string // a file or a folder
@@ -33,6 +43,8 @@ type Options struct {
 	NoLabel     bool   // a table has only features
 	Regression  bool   // labels are quantities, even if all are whole
 	ExactLabels bool   // labels that differ only in case, spacing or a full stop stay apart
+
+	Standardize Standardize
 
 	Ignore    []string // columns or arrays to leave out
 	Fill      *float64 // stands in for a missing feature

@@ -61,6 +61,7 @@ type preparation struct {
 	inputs   dataset.Tensor
 	labelled bool
 	labels   *labelSet
+	moments  *moments // of the training rows, if they are lists of features
 	rows     [splits]*shuffler
 	text     [splits]*corpus
 	filled   int64 // missing values that Fill stood in for
@@ -110,7 +111,7 @@ func (p *preparation) declare(dtype safetensors.DType, shape []int, labelled boo
 	if row.Validate() != nil || row.Size() == 0 || row.Size() > maxRowSize {
 		return fmt.Errorf("it gives %s, but a row must take from 1 byte to %d MiB", inputs, maxRowSize>>20)
 	}
-	p.inputs, p.labelled = inputs, labelled
+	p.inputs, p.labelled, p.moments = inputs, labelled, newMoments(inputs)
 	for s := range p.rows {
 		p.rows[s] = newShuffler(int(row.Size())+p.labelSize(), p.Seed, uint64(s), p.stage.scratch)
 	}
@@ -136,6 +137,9 @@ func (p *preparation) add(s split, inputs []byte, l label) error {
 	record, err := p.rows[s].add()
 	if err != nil {
 		return err
+	}
+	if s == train && p.moments != nil {
+		p.moments.add(inputs)
 	}
 	if n := copy(record, inputs); p.labelled {
 		l.put(record[n:])

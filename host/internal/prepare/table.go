@@ -107,7 +107,7 @@ func (t *table) chooseTarget(names, keys []string) error {
 			return t.setTarget(keys, i, usual, usual == "text")
 		}
 	}
-	return fmt.Errorf("say which column to predict, with hypha data prepare --label COLUMN, or use --no-label; the columns are %s", listColumns(names))
+	return fmt.Errorf("say which column to predict with --label COLUMN (hypha data prepare also takes --no-label); the columns are %s", listColumns(names))
 }
 
 func (t *table) setTarget(keys []string, i int, name string, running bool) error {

@@ -30,7 +30,7 @@ func TestEveryFormOfATableGivesTheSameSlices(t *testing.T) {
 	want := prepared(t, files{"t.csv": cleanCSV}, Options{Label: "kind"})
 	require.Equal(t, []string{"[-0.5 1234.5] Wolf", "[1.125 1200] Bär", "[3 0.25] Bär"}, samples[float32](t, want, want.Manifest.Train))
 	require.Equal(t, []string{"size", "mass"}, want.Manifest.Features)
-	require.Empty(t, want.notes)
+	require.Equal(t, "some features are as large as 994, and most networks learn badly from such; --standardize scales them\n", want.notes)
 
 	type animal struct {
 		Size int32     `parquet:"size,decimal(3:9)"`
@@ -91,7 +91,7 @@ func TestBadTableSaysWhereAndWhy(t *testing.T) {
 		{"t.csv", "a;label\n1,5;x\n2.5;x\n", `row 3, column "a": "2.5" is not a number in a file whose decimal mark is ','`},
 		{"t.csv", "a,label\n1,x\n2,\"y\n3,z\n", "row 3, character"},
 		{"t.csv", "a,label\n1,x\n2,\"" + strings.Repeat("y\n", maxRecordSize), "row 3: it is longer than 4 MiB"},
-		{"t.csv", "a,b\n1,2\n", `--label COLUMN, or use --no-label; the columns are "a", "b"`},
+		{"t.csv", "a,b\n1,2\n", `also takes --no-label); the columns are "a", "b"`},
 		{"t.csv", "a,label,Label\n1,2,3\n", "more than one value"},
 		{"t.csv", "a,label\n", "no rows"},
 		{"t.csv", "", "empty"},

@@ -26,6 +26,7 @@ const (
 func (p *preparation) write() error {
 	p.manifest.Version = dataset.Version
 	p.manifest.Tensors = []dataset.Tensor{p.inputs}
+	p.settleScaling()
 	w := &sliceWriter{preparation: p, total: p.rows[train].len + p.rows[test].len}
 	if p.labelled {
 		var err error
@@ -114,6 +115,9 @@ func (w *sliceWriter) fill(from *shuffler, rows int64) ([]byte, error) {
 	for range rows {
 		if err := from.next(record); err != nil {
 			return nil, err
+		}
+		if s := w.manifest.Scaling; s != nil {
+			standardize(record, s)
 		}
 		inputs = inputs[copy(inputs, record[:width]):]
 		if w.labelled {
