@@ -3,6 +3,8 @@ package host
 import (
 	"context"
 	"errors"
+	"fmt"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -185,5 +187,32 @@ func TestAResumedCommandStillOwesTheTaskThatFailed(t *testing.T) {
 		_, err := j.scheduler.api.Scheduler.Resume(j.id)
 		require.NoError(t, err)
 		require.Equal(t, &scheduler.Tasks{Done: 1, Total: 2}, j.reaches(scheduler.Failed).Tasks)
+	})
+}
+
+// rack is an executor with so many GPUs.
+type rack struct {
+	sleeper
+	gpus *atomic.Int32
+}
+
+func (r rack) Capabilities() (c sdk.Capabilities, _ error) {
+	for i := range r.gpus.Load() {
+		c.Devices = append(c.Devices, sdk.Device{ID: fmt.Sprint("GPU-", i), Memory: 1 << 30})
+	}
+	return c, nil
+}
+
+func TestAnIdleWorkerStopsShowingAGPUThatHasGone(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		var gpus atomic.Int32
+		gpus.Store(2)
+		w := c.add("worker", func(n *node) {
+			n.cfg.Stock = append(n.cfg.Stock, stockPlugin("rack", "executor", rack{sleeper{c, n}, &gpus}))
+		})
+		require.Equal(t, 2, w.api.Status().Worker.Total.GPU)
+		gpus.Store(1)
+		time.Sleep(time.Minute)
+		require.Equal(t, 1, w.api.Status().Worker.Total.GPU)
 	})
 }

@@ -275,6 +275,14 @@ func TestAJobWaitsForItsDatasetAndWillNotGuessBetweenTwo(t *testing.T) {
 		require.Contains(t, j.waits(), `data nodes serve different data as "rows"`)
 		c.kill(other)
 		j.counts(100)
+
+		listings, err := s.api.Catalog.List(t.Context())
+		require.NoError(t, err)
+		replicas := map[int64]int{}
+		for _, l := range listings {
+			replicas[l.Rows] = len(l.Replicas)
+		}
+		require.Equal(t, map[int64]int{100: 1, 200: 0}, replicas)
 	})
 }
 

@@ -42,7 +42,6 @@ type Job interface {
 	Deliver(ctx context.Context, peer, name string, b api.Blob) error
 
 	Put(ctx context.Context, key, subkey string, value any, ttl time.Duration) error
-	// Get returns fs.ErrNotExist for a missing key.
 	Get(ctx context.Context, key string, latest bool) (json.Marshaler, error)
 }
 

@@ -37,7 +37,7 @@ type Listing struct {
 	TestRows int64    `json:"test_rows"`
 	Size     int64    `json:"size"`
 	Tensors  []string `json:"tensors"`
-	Replicas []string `json:"replicas,omitempty"`
+	Replicas []string `json:"replicas,omitzero"`
 }
 
 // An announcement is one data node's word. It is stored as JSON text, so that
@@ -125,7 +125,7 @@ func (c Catalog) Names(ctx context.Context) ([]string, error) {
 	return slices.Compact(names), err
 }
 
-// List returns every dataset that is announced.
+// List returns every dataset that is announced, with the replicas that answer.
 func (c Catalog) List(ctx context.Context) ([]Listing, error) {
 	names, err := c.Names(ctx)
 	all := []Listing{}
@@ -134,21 +134,19 @@ func (c Catalog) List(ctx context.Context) ([]Listing, error) {
 		listings, err = c.Find(ctx, names[i])
 		all = append(all, listings...)
 	}
+	c.dropDead(ctx, all)
 	return all, err
 }
 
 // Resolve returns the one dataset with that name whose digest starts with
-// prefix. Announcements outlive a node that dies, so only the replicas that
-// alive lets through count. An error says what to do.
-func (c Catalog) Resolve(ctx context.Context, name, prefix string, alive func([]string) []string) (Listing, error) {
+// prefix, and which some replica serves. An error says what to do.
+func (c Catalog) Resolve(ctx context.Context, name, prefix string) (Listing, error) {
 	listings, err := c.Find(ctx, name)
 	if err != nil {
 		return Listing{}, fmt.Errorf("it cannot look up the dataset %q: %w", name, err)
 	}
 	announced := len(listings) > 0
-	for i := range listings {
-		listings[i].Replicas = alive(listings[i].Replicas)
-	}
+	c.dropDead(ctx, listings)
 	listings = slices.DeleteFunc(listings, func(l Listing) bool { return len(l.Replicas) == 0 })
 	matching := slices.DeleteFunc(slices.Clone(listings), func(l Listing) bool { return !strings.HasPrefix(l.Digest, prefix) })
 	if len(matching) == 1 {

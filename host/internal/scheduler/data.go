@@ -4,11 +4,7 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"slices"
-	"sync"
 	"time"
-
-	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/internal/control"
 	"github.com/hypha-host/hypha/host/internal/dataset"
@@ -70,7 +66,7 @@ func (e *execution) locate() (bridge.Blob, error) {
 	if e.Manifest != nil {
 		digest = e.Manifest.Digest
 	}
-	listing, err := e.s.Catalog.Resolve(e.ctx, e.Spec.Data.Dataset, digest, e.reachable)
+	listing, err := e.s.Catalog.Resolve(e.ctx, e.Spec.Data.Dataset, digest)
 	if err != nil {
 		return bridge.Blob{}, err
 	}
@@ -80,25 +76,6 @@ func (e *execution) locate() (bridge.Blob, error) {
 	return bridge.Blob{Digest: listing.Digest, Size: listing.Manifest, Peers: listing.Replicas}, nil
 }
 
-func (e *execution) reachable(peers []string) (alive []string) {
-	ctx, cancel := context.WithTimeout(e.ctx, recheckEvery)
-	defer cancel()
-	var mu sync.Mutex
-	var dials sync.WaitGroup
-	for _, id := range control.PeerIDs(peers) {
-		dials.Go(func() {
-			if id == e.s.Network.ID() || e.s.Network.Host().Connect(ctx, peer.AddrInfo{ID: id}) == nil {
-				mu.Lock()
-				defer mu.Unlock()
-				alive = append(alive, id.String())
-			}
-		})
-	}
-	dials.Wait()
-	slices.Sort(alive)
-	return alive
-}
-
 // watchData keeps the list of replicas current.
 func (e *execution) watchData() {
 	known := e.replicas
@@ -106,7 +83,7 @@ func (e *execution) watchData() {
 		blob, err := e.locate()
 		if err != nil {
 			// The DHT may have lost the announcement while its owner lives on.
-			blob.Peers = e.reachable(known)
+			blob.Peers = e.s.Catalog.Reachable(e.ctx, known)
 		}
 		e.locked(func() {
 			if len(blob.Peers) > 0 {

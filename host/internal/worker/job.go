@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
 	"maps"
 	"os"
 	"slices"
@@ -169,7 +168,7 @@ func (t *task) Get(ctx context.Context, key string, latest bool) (json.Marshaler
 	}
 	result, err := t.w.DHT.Get(ctx, t.dhtKey(key), options...)
 	if errors.Is(err, dht.ErrNotFound) {
-		return nil, fmt.Errorf("key %q: %w", key, fs.ErrNotExist)
+		return nil, &api.Error{Code: "not_found", Detail: fmt.Sprintf("the job has no key %.200q, or it has expired", key)}
 	}
 	return result, err
 }

@@ -236,8 +236,10 @@ func (w *Worker) Leases() []lease.Lease {
 
 // Capacity returns what the worker has, and what of that is free.
 func (w *Worker) Capacity() (total, free sdk.Resources) {
+	executors := w.Plugins.Executors()
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.table.SetDevices(w.devices(executors))
 	return w.table.Total(), w.table.Free()
 }
 
