@@ -47,7 +47,10 @@ func newBatch(e *execution, manifest dataset.Manifest) (*batch, error) {
 			return nil, fmt.Errorf("the dataset %q has no test split; remove data.split", e.Spec.Data.Dataset)
 		}
 	}
-	done, err := e.s.store.done(e.ID)
+	done, err := e.piecesDone()
+	if err != nil {
+		return nil, err
+	}
 	b := &batch{execution: e, total: len(all), running: map[*member]*piece{}, rowsBy: map[string]int64{}, failures: map[string]int{}}
 	for i, s := range all {
 		if done[s.File] {
@@ -57,7 +60,7 @@ func newBatch(e *execution, manifest dataset.Manifest) (*batch, error) {
 		}
 	}
 	e.locked(b.finishIfDone)
-	return b, err
+	return b, nil
 }
 
 func (b *batch) demand() []demand {
@@ -118,7 +121,7 @@ func (b *batch) update(m *member) {
 		b.fail(m, p, status.Error)
 	default:
 		b.spawn(func() {
-			err := b.collect(m, fmt.Sprintf("slice-%05d", p.number), status.Outputs)
+			err := b.collect(m, sliceFolder(p.number), status.Outputs)
 			b.locked(func() { b.collected(m, p, err) })
 		})
 	}
@@ -129,7 +132,7 @@ func (b *batch) collected(m *member, p *piece, err error) {
 		return
 	}
 	if err == nil {
-		err = b.s.store.markDone(b.ID, p.File)
+		err = b.markDone(p.File, sliceFolder(p.number), m.status.Outputs)
 	}
 	if err != nil {
 		b.fail(m, p, "its output could not be collected: "+err.Error())
@@ -181,7 +184,7 @@ func (b *batch) leave(m *member) {
 
 func (b *batch) finishIfDone() {
 	if b.done == b.total {
-		b.end(Succeeded, "")
+		b.succeed()
 	}
 }
 

@@ -27,7 +27,7 @@ var replaceable = []string{".safetensors", ".json", ".txt", ".model", ".jinja"}
 func (e *execution) collect(m *member, folder string, files []control.File) error {
 	err := e.fetchAll(m, folder, files)
 	_, file := errors.AsType[*os.PathError](err)
-	if _, link := errors.AsType[*os.LinkError](err); file || link {
+	if _, link := errors.AsType[*os.LinkError](err); file || link || errors.Is(err, syscall.ENOSPC) {
 		e.locked(func() {
 			e.end(Failed, fmt.Sprintf("its output cannot be written: %v; mend that, and resume the job", err))
 		})
@@ -87,8 +87,10 @@ func checkOutputs(files []control.File, mayHide bool, room int64) error {
 		case !fs.ValidPath(name) || name == "." || len(name) > control.MaxOutputPath || strings.ContainsRune(name, 0),
 			slices.ContainsFunc(strings.Split(name, "/"), func(part string) bool { return len(part) > 255 || part[0] == '.' && !mayHide }):
 			return fmt.Errorf("it named a file %.100q, which is hidden, malformed or outside the output folder", name)
-		case file.Blob.Size < 0 || file.Blob.Size > left:
-			return fmt.Errorf("its files are larger than the %s that is free for them; make room, or choose another --out", humanize.Bytes(uint64(room)))
+		case file.Blob.Size < 0:
+			return fmt.Errorf("it gave %.100q a size below 0", name)
+		case file.Blob.Size > left:
+			return fmt.Errorf("%w: the files are larger than the %s that is free", syscall.ENOSPC, humanize.Bytes(uint64(room)))
 		}
 		left -= file.Blob.Size
 		for folder := false; name != "."; name, folder = path.Dir(name), true {

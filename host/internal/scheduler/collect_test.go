@@ -3,6 +3,7 @@ package scheduler
 import (
 	"math"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -26,7 +27,8 @@ func TestAWorkersFileNamesAndSizesAreCheckedBeforeAnyIsFetched(t *testing.T) {
 	for _, names := range [][]string{{"a", "a"}, {"a", "a/b"}, {"a/b/c", "a/b"}} {
 		require.ErrorContains(t, check(true, 0, names...), "twice", names)
 	}
-	for _, size := range []int64{51, -1, math.MaxInt64} {
-		require.ErrorContains(t, check(true, size, "a", "b"), "larger than the 100 B that is free")
+	for _, size := range []int64{51, math.MaxInt64} {
+		require.ErrorIs(t, check(true, size, "a", "b"), syscall.ENOSPC)
 	}
+	require.ErrorContains(t, check(true, -1, "a"), "below 0")
 }

@@ -18,7 +18,10 @@ type command struct {
 }
 
 func newCommand(e *execution) (*command, error) {
-	done, err := e.s.store.done(e.ID)
+	done, err := e.piecesDone()
+	if err != nil {
+		return nil, err
+	}
 	c := &command{execution: e, done: done, collecting: map[*member]bool{}}
 	e.locked(func() {
 		for worker := range done {
@@ -26,7 +29,7 @@ func newCommand(e *execution) (*command, error) {
 		}
 		c.finishIfDone()
 	})
-	return c, err
+	return c, nil
 }
 
 func (c *command) owed() int { return max(c.Spec.Workers.Min, c.Begun) - len(c.done) }
@@ -70,7 +73,7 @@ func (c *command) collected(m *member, err error) {
 		return
 	}
 	if err == nil {
-		err = errors.Join(c.s.store.put(c.record), c.s.store.markDone(c.ID, m.peer))
+		err = errors.Join(c.s.store.put(c.record), c.markDone(m.peer, m.peer, m.status.Outputs))
 	}
 	if err != nil {
 		c.crash(m, "its output could not be collected: "+err.Error(), auction.Doubted)
@@ -85,7 +88,7 @@ func (c *command) collected(m *member, err error) {
 
 func (c *command) finishIfDone() {
 	if len(c.members) == 0 && c.owed() <= 0 {
-		c.end(Succeeded, "")
+		c.succeed()
 	}
 }
 

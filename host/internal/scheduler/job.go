@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"os"
 	"path/filepath"
 	"slices"
 	"sync"
@@ -41,7 +40,8 @@ type job struct {
 
 	mu sync.Mutex // guards what follows, and all of the execution and its work
 	record
-	execution *execution // nil unless the job is placing or running
+	execution  *execution // nil unless the job is placing or running
+	unrecorded *Detail    // its outcome, until that is stored
 }
 
 func (s *Scheduler) newJob(rec record) *job {
@@ -75,11 +75,12 @@ type demand struct {
 // ends or the scheduler stops.
 type execution struct {
 	*job
-	ctx     context.Context
-	cancel  context.CancelFunc
-	running sync.WaitGroup
-	over    chan struct{}
-	outcome Progress
+	ctx       context.Context
+	cancel    context.CancelFunc
+	running   sync.WaitGroup
+	over      chan struct{}
+	outcome   Progress
+	recordErr error // of the first attempt to store it
 
 	work     work // nil until the dataset is found
 	replicas []string
@@ -91,16 +92,12 @@ type execution struct {
 func (j *job) execute() {
 	e := &execution{job: j, over: make(chan struct{}), crew: newCrew()}
 	e.ctx, e.cancel = context.WithCancel(j.s.ctx)
-	j.execution, j.State, j.Reason = e, Placing, ""
+	j.execution, j.State, j.Reason, j.unrecorded = e, Placing, "", nil
 	j.s.running.Go(func() {
-		defer close(e.over)
 		if err := e.begin(); err != nil {
 			e.locked(func() { e.end(Failed, err.Error()) })
 		}
-		<-e.ctx.Done()
-		e.locked(func() {}) // whoever still holds the lock may be about to spawn
-		e.running.Wait()
-		e.conclude()
+		e.finish()
 	})
 }
 
@@ -154,36 +151,6 @@ func (e *execution) end(state State, reason string) {
 	if e.ctx.Err() == nil {
 		e.outcome = Progress{State: state, Reason: reason}
 		e.cancel()
-	}
-}
-
-// conclude makes the outcome known, once every lease is released and every
-// file written.
-func (e *execution) conclude() {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	defer e.log.close()
-	final := e.detail(true)
-	e.execution = nil
-	if e.outcome.State == "" {
-		return
-	}
-	final.State, final.Reason, final.Ended = e.outcome.State, e.outcome.Reason, e.s.Catalog.Now()
-	final.URL, final.SecondsLeft = "", 0
-	for i := range final.Workers {
-		final.Workers[i].Active = false
-	}
-	e.State, e.Reason, e.Final = final.State, final.Reason, new(final.View)
-	e.log.note("%s", string(final.State))
-	if e.s.Report != nil {
-		if err := e.s.Report(e.out(), final); err != nil {
-			e.log.note("could not write the report: %v", err)
-		}
-	}
-	if err := e.s.store.putEnded(e.record, final); err != nil {
-		e.log.note("could not record the outcome: %v", err)
-	} else if e.State == Succeeded {
-		_ = os.RemoveAll(string(e.shelf)) // only wastes space if it stays
 	}
 }
 

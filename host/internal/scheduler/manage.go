@@ -50,10 +50,12 @@ func (s *Scheduler) Cancel(id string) (View, error) {
 		e.end(Cancelled, "")
 	}
 	j.mu.Unlock()
-	if e != nil {
-		<-e.over
-	} else if state != Cancelled {
+	if e == nil && state != Cancelled {
 		return View{}, fmt.Errorf("job %s has already %s", j.ID, state)
+	} else if e != nil {
+		if <-e.over; e.recordErr != nil {
+			return View{}, fmt.Errorf("job %s has stopped, but that cannot be recorded: %w; make room before this host stops, or it will resume the job", j.ID, e.recordErr)
+		}
 	}
 	return j.view(), nil
 }
@@ -104,6 +106,7 @@ func (s *Scheduler) forget(j *job) error {
 	err := s.store.remove(j.ID)
 	if err == nil {
 		delete(s.jobs, j.ID)
+		j.unrecorded = nil
 	}
 	return err
 }

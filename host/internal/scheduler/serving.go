@@ -132,6 +132,9 @@ func (streamConn) RemoteAddr() net.Addr { return &net.UnixAddr{Net: "libp2p"} }
 
 func (s *serving) describe(d *Detail, _ bool) {
 	d.URL, d.Tasks, d.Samples = s.url, &Tasks{Done: len(s.ready), Total: s.Spec.Workers.Count}, s.balancer.Served()
+	if s.ctx.Err() != nil {
+		d.Tasks.Done = 0
+	}
 	if len(s.ready) == 0 && len(s.members) > 0 && d.Reason == "" && time.Since(s.members[0].since) > slowStart {
 		d.Reason = "no replica is ready yet\nEach must listen on 127.0.0.1:$PORT, and answer at serve.ready_path if that is set."
 	}

@@ -20,7 +20,7 @@ var (
 	detailsBucket     = []byte("details")     // of jobs that have ended; too large to keep in memory
 	checkpointsBucket = []byte("checkpoints") // the last two, newest first
 	historyBucket     = []byte("history")     // a bucket of points, by their place in it, for each job
-	doneBucket        = []byte("done")        // a bucket of finished pieces for each job
+	doneBucket        = []byte("done")        // a bucket of finished pieces, with their folders, for each job
 )
 
 // A store is the scheduler's database. Files go on a job's shelf, durably,
@@ -178,27 +178,30 @@ func (s *store) putCheckpoints(r record, kept []*round.Checkpoint) error {
 	}))
 }
 
-func (s *store) done(job string) (map[string]bool, error) {
-	pieces := map[string]bool{}
+// done returns the folder of each finished piece, or "" if it left no file.
+func (s *store) done(job string) (map[string]string, error) {
+	pieces := map[string]string{}
 	err := s.View(func(tx *bolt.Tx) error {
 		b := tx.Bucket(doneBucket).Bucket([]byte(job))
 		if b == nil {
 			return nil
 		}
-		return b.ForEach(func(piece, _ []byte) error {
-			pieces[string(piece)] = true
-			return nil
+		return b.ForEach(func(piece, data []byte) error {
+			var folder string
+			err := json.Unmarshal(data, &folder)
+			pieces[string(piece)] = folder
+			return err
 		})
 	})
 	return pieces, s.named(err)
 }
 
-func (s *store) markDone(job, piece string) error {
+func (s *store) markDone(job, piece, folder string) error {
 	return s.named(s.Update(func(tx *bolt.Tx) error {
 		b, err := tx.Bucket(doneBucket).CreateBucketIfNotExists([]byte(job))
 		if err != nil {
 			return err
 		}
-		return putJSON(b, piece, true)
+		return putJSON(b, piece, folder)
 	}))
 }

@@ -170,7 +170,8 @@ func (s *Scheduler) Detail(id string) (Detail, error) {
 	if j.Final == nil {
 		return j.detail(true), nil
 	}
-	d, err := s.store.detail(j.ID)
-	d.View = *j.Final // a full disk may have kept it from being stored
-	return d, err
+	if j.unrecorded != nil {
+		return *j.unrecorded, nil
+	}
+	return s.store.detail(j.ID)
 }
