@@ -4,6 +4,8 @@ import (
 	"github.com/spf13/cobra"
 )
 
+var allRoles = []string{"gateway", "scheduler", "worker", "data"}
+
 func flagText(cmd *cobra.Command, name string) string {
 	if f := cmd.Flag(name); f != nil {
 		return f.Value.String()
@@ -38,4 +40,6 @@ func addHostFlags(cmd *cobra.Command) {
 	f.Bool("allow-commands", false, "let jobs bring their own commands and scripts")
 	f.String("drain", "1m", "how long a stopping worker may take to hand in its work, as a `DURATION`")
 	f.String("log-level", "info", "the `LEVEL` to log from: debug, info, warn or error")
+	completeFlag(cmd, "roles", allRoles...)
+	completeFlag(cmd, "log-level", "debug", "info", "warn", "error")
 }

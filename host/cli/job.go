@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -111,7 +112,11 @@ func conclude(cmd *cobra.Command, view scheduler.View, err error) error {
 	})
 	switch view.State {
 	case scheduler.Failed:
-		return fmt.Errorf("job %q failed: %s", view.Name, view.Reason)
+		advice := ""
+		if strings.Contains(view.Reason, "No module named 'hypha_bridge'") {
+			advice = "\nInstall it for that worker's Python, from a clone of Hypha: pip install './sdk/python[transformers]'"
+		}
+		return fmt.Errorf("job %q failed: %s%s", view.Name, view.Reason, advice)
 	case scheduler.Cancelled:
 		return fmt.Errorf("job %q was cancelled", view.Name)
 	}
@@ -120,7 +125,7 @@ func conclude(cmd *cobra.Command, view scheduler.View, err error) error {
 
 func newJobCall(verb, short, method string) *cobra.Command {
 	return &cobra.Command{
-		Use: verb + " ID", Short: short, Example: "  hypha job " + verb + " 3f9a1c07be", Args: cobra.ExactArgs(1),
+		Use: verb + " ID", Short: short, Example: "  hypha job " + verb + " 3f9a1c07be", Args: cobra.ExactArgs(1), ValidArgsFunction: completeJob,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var view scheduler.View
 			if err := ask(cmd, method, jobRoute(verb, args[0]), nil, &view); err != nil {
@@ -135,7 +140,7 @@ func newResumeCommand() *cobra.Command {
 	var detach bool
 	cmd := &cobra.Command{
 		Use: "resume ID", Short: "Continue a cancelled or failed job, and follow it to its end",
-		Example: "  hypha job resume 3f9a1c07be", Args: cobra.ExactArgs(1),
+		Example: "  hypha job resume 3f9a1c07be", Args: cobra.ExactArgs(1), ValidArgsFunction: completeJob,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return launch(cmd, jobRoute("resume", args[0]), nil, detach)
 		},
@@ -149,7 +154,7 @@ func newRemoveCommand() *cobra.Command {
 		Use: "remove ID", Short: "Forget a job that has ended, and free its space",
 		Long: `Forget a job that has ended, with its log and checkpoints, so that it cannot be
 resumed. Its results stay.`,
-		Example: "  hypha job remove 3f9a1c07be", Args: cobra.ExactArgs(1),
+		Example: "  hypha job remove 3f9a1c07be", Args: cobra.ExactArgs(1), ValidArgsFunction: completeJob,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var view scheduler.View
 			if err := ask(cmd, http.MethodPost, jobRoute("remove", args[0]), nil, &view); err != nil {
@@ -170,7 +175,7 @@ func newLogsCommand() *cobra.Command {
 		Long: `Print the standard output of a job's tasks. Their standard error and the
 scheduler's notes go to standard error. --json says who wrote each line, and when.`,
 		Example: "  hypha job logs 3f9a1c07be --follow",
-		Args:    cobra.ExactArgs(1),
+		Args:    cobra.ExactArgs(1), ValidArgsFunction: completeJob,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			state, err := stateDir(cmd)
 			if err != nil {

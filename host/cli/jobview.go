@@ -91,7 +91,11 @@ func printJob(w io.Writer, v scheduler.View) {
 			rows = append(rows, []string{worker.PeerID, role, fmt.Sprintf("%.2f", worker.Price), humanize.Comma(worker.Samples)})
 		}
 		fmt.Fprintln(w)
-		table(w, []string{"WORKER", "ROLE", "PRICE", "SAMPLES"}, rows)
+		counted := "SAMPLES"
+		if v.Kind == jobfile.KindServe {
+			counted = "REQUESTS"
+		}
+		table(w, []string{"WORKER", "ROLE", "PRICE", counted}, rows)
 	}
 	if v.Reason != "" {
 		fmt.Fprintf(w, "\n%s\n", why(v))

@@ -117,6 +117,7 @@ It holds this host's addresses, one of which the newcomer must be able to reach.
 	flags.IntVar(&f.uses, "uses", 1, "the `NUMBER` of machines that may join with the token")
 	flags.DurationVar(&f.ttl, "ttl", 24*time.Hour, "the `TIME` for which the token lasts")
 	flags.StringArrayVar(&f.addrs, "addr", nil, "a `MULTIADDR` at which newcomers reach this host (default: its own addresses)")
+	completeFlag(cmd, "roles", allRoles...)
 	return cmd
 }
 

@@ -40,7 +40,7 @@ func newPluginNewCommand() *cobra.Command {
 KIND is strategy, arbiter, validator or executor.`,
 		Example: `  hypha plugin new validator small --runtime wasm
   hypha plugin new arbiter nightly`,
-		Args: cobra.ExactArgs(2),
+		Args: cobra.ExactArgs(2), ValidArgs: []string{"strategy", "arbiter", "validator", "executor"},
 		RunE: func(cmd *cobra.Command, args []string) error {
 			kind, dir := args[0], args[1]
 			if err := scaffold.New(dir, plugin.Kind(kind), runtime); errors.Is(err, scaffold.ErrUsage) {
@@ -57,6 +57,7 @@ KIND is strategy, arbiter, validator or executor.`,
 		},
 	}
 	cmd.Flags().StringVar(&runtime, "runtime", "process", "process, or wasm for a sandbox")
+	completeFlag(cmd, "runtime", "process", "wasm")
 	return cmd
 }
 

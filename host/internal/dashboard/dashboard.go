@@ -21,7 +21,7 @@ import (
 
 const (
 	loopback      = "127.0.0.1"
-	lookupTimeout = 5 * time.Second
+	lookupTimeout = 10 * time.Second
 )
 
 // Listen binds the value of --http, and returns the dashboard's URL.

@@ -230,3 +230,12 @@ func survivesAnyReports(t *rapid.T) {
 func TestNoReportPanicsARunOrBreaksItsCount(t *testing.T) { rapid.Check(t, survivesAnyReports) }
 
 func FuzzReports(f *testing.F) { f.Fuzz(rapid.MakeFuzz(survivesAnyReports)) }
+
+func TestATurnThatIsHeardOfOnlyAtItsEndStillShowsItsComputing(t *testing.T) {
+	g := newRig(t, testConfig(), nil, "a")
+	g.wait(2 * time.Second)
+	g.play(1, "a")
+	if s := g.Timeline()[0]; s.Sent.Sub(s.Began) != 1200*time.Millisecond {
+		t.Errorf("120 samples at 100 a second took from %v to %v", s.Began, s.Sent)
+	}
+}

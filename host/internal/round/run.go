@@ -197,7 +197,9 @@ func (r *Run) remove(id string) {
 	} else if a := r.aggregator(id); a != nil {
 		r.aggregators[a.stripe] = nil
 		if r.checkpoint != nil && r.resultFrom == nil && !r.finished && (a.version >= 0 || !r.began.IsZero()) {
-			r.note("lost an aggregator; returning to the checkpoint of round %d", r.checkpoint.Tally.Rounds)
+			if !a.excused {
+				r.note("lost an aggregator; returning to the checkpoint of round %d", r.checkpoint.Tally.Rounds)
+			}
 			r.rewind()
 		}
 	}

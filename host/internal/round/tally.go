@@ -73,7 +73,12 @@ func (r *Run) record(p *part) {
 	if len(r.timeline) >= 2*maxSpans {
 		r.timeline = slices.Clone(r.timeline[maxSpans:])
 	}
-	r.timeline = append(r.timeline, Span{t.worker, round, p.quota, p.beganAt, p.sentAt, p.arrivedAt})
+	// In a short turn, the first report may come only with the delta.
+	began := p.beganAt
+	if t.rate > 0 && (began.IsZero() || !began.Before(p.sentAt)) {
+		began = latest(p.sentAt.Add(-seconds(float64(p.quota)/t.rate)), p.turn.liveAt)
+	}
+	r.timeline = append(r.timeline, Span{t.worker, round, p.quota, began, p.sentAt, p.arrivedAt})
 }
 
 func (r *Run) endRound(now time.Time) {

@@ -1,12 +1,14 @@
 // One job, as both the dashboard and the report show it.
 
+const counted = (job) => (job.kind === "serve" ? "Requests" : "Samples");
+
 function jobFigures(job) {
   const { test_accuracy: accuracy, test_loss: testLoss, loss } = job.metrics ?? {};
   const took = job.ended && Math.max((new Date(job.ended) - new Date(job.created)) / 1000, 0);
   const figures = [
     job.total_rounds > 0 && ["Round", whole(job.rounds), `of ${whole(job.total_rounds)}`],
     job.tasks && [job.kind === "serve" ? "Replicas ready" : "Tasks done", whole(job.tasks.done), `of ${whole(job.tasks.total)}`],
-    job.samples > 0 && ["Samples", compact(job.samples), job.total_samples > 0 && `of ${compact(job.total_samples)}`],
+    job.samples > 0 && [counted(job), compact(job.samples), job.total_samples > 0 && `of ${compact(job.total_samples)}`],
     testLoss != null ? ["Held-out loss", figure(testLoss)] : loss != null && ["Loss", figure(loss)],
     accuracy != null && ["Held-out accuracy", accuracy <= 1 ? `${(100 * accuracy).toFixed(1)}%` : figure(accuracy)],
     job.rounds > 0 && ["Time computing", percent(job.utilisation)],
@@ -24,7 +26,7 @@ function workersCard(job) {
     ["Role", (w) => w.role],
     ["Lease", (w) => badge(w.active ? "leased" : "released")],
     ["Price/h", (w) => price(w.price), "number"],
-    ["Samples", (w) => (w.samples ? whole(w.samples) : "–"), "number"],
+    [counted(job), (w) => (w.samples ? whole(w.samples) : "–"), "number"],
   ], "No worker is leased."));
 }
 

@@ -41,7 +41,7 @@ function pluginsCard(plugins) {
     table("Plugins", plugins, [
       ["Name", (p) => p.name, "text"],
       ["Health", (p) => badge(p.health)],
-      ["Kind", (p) => dotted(p.kind, !p.stock && p.runtime)],
+      ["Kind", (p) => dotted(p.kind || "unknown", !p.stock && p.runtime)],
       ["Calls", (p) => whole(p.calls), "number"],
       ["Failed", (p) => whole(p.failures), "number"],
       ["Mean", (p) => (p.calls ? duration(p.latency_seconds) : "–"), "number"],
