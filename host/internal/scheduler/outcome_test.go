@@ -15,7 +15,7 @@ import (
 func TestAnOutcomeThatTheDiskRefusesIsReportedAndRecordedLater(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		working, full := newStore(t), newStore(t)
-		require.NoError(t, full.DB.Close())
+		require.NoError(t, full.Close())
 		s := &Scheduler{Config: Config{Dir: t.TempDir(), Catalog: catalog.Catalog{Now: time.Now}, Logger: slog.New(slog.DiscardHandler)}, store: full, ctx: t.Context()}
 		j := s.newJob(record{ID: "j", Progress: Progress{State: Running}})
 		e := &execution{job: j, over: make(chan struct{})}
