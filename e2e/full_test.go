@@ -1,6 +1,6 @@
 //go:build full
 
-package main
+package e2e
 
 import "testing"
 

@@ -1,12 +1,21 @@
-package main
+package e2e
 
 import (
+	"os"
 	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
+
+	"github.com/stretchr/testify/require"
 )
 
-const module = "github.com/hypha-host/hypha/"
+const module, internal = "github.com/hypha-host/hypha/", "host/internal/"
+
+// layers are the folders of host/internal, from the top down.
+var layers = []string{"ui", "jobs", "scheduler", "worker", "data", "plugin", "core", "base"}
 
 // forbidden says why pkg may not depend on dep, or returns "".
 func forbidden(pkg, dep string) string {
@@ -27,16 +36,63 @@ func forbidden(pkg, dep string) string {
 	case under(pkg, "host/dht") && own && !under(ours, "host/dht"):
 		return "the DHT is usable alone"
 	}
-	for _, core := range []string{"lease", "auction", "ledger", "round"} {
-		if pkg == "host/internal/"+core && (strings.Contains(dep, "libp2p") || strings.Contains(dep, "bbolt")) {
+	switch {
+	case own && layer(pkg) > layer(ours) && layer(ours) >= 0:
+		return "a layer imports only those below it"
+	case own && jobKind(pkg) != "" && jobKind(ours) != "" && jobKind(pkg) != jobKind(ours):
+		return "one kind of job knows no other"
+	case own && layer(pkg) >= layer(internal+"scheduler") && under(ours, "sdk/diloco"):
+		return "only the jobs know of training"
+	case own && under(pkg, internal+"base") && !under(ours, internal+"base"):
+		return "the base knows nothing of Hypha"
+	}
+	for _, core := range []string{"core/lease", "core/auction", "jobs/train/ledger", "jobs/train/round"} {
+		if pkg == internal+core && (strings.Contains(dep, "libp2p") || strings.Contains(dep, "bbolt")) {
 			return "a state machine does no I/O"
 		}
 	}
 	return ""
 }
 
+// layer returns a package's depth, or -1 if it is outside host/internal.
+func layer(pkg string) int {
+	return slices.IndexFunc(layers, func(name string) bool { return strings.HasPrefix(pkg+"/", internal+name+"/") })
+}
+
+func jobKind(pkg string) string {
+	for _, kind := range []string{"train", "command", "batch", "serve"} {
+		if strings.HasPrefix(pkg+"/", internal+"jobs/"+kind+"/") {
+			return kind
+		}
+	}
+	return ""
+}
+
+func TestEveryInternalFolderIsALayer(t *testing.T) {
+	entries, err := os.ReadDir("../" + internal)
+	require.NoError(t, err)
+	for _, e := range entries {
+		require.Contains(t, layers, e.Name())
+	}
+}
+
+// The crew and the course use the messages of package control, so only their
+// own source can be held to this.
+func TestAStateMachineHasNoClockNoGoroutineAndNoIO(t *testing.T) {
+	impure := regexp.MustCompile(`time\.(Now|Since|Until|After|Sleep|New)\w*\(|\bgo (func|\w+[.(]\w)|"(os|net|sync|context|io|math/rand/v2)"|\.(Call|Notify)\(`)
+	for _, core := range []string{"core/lease", "core/auction", "scheduler/crew", "jobs/train/round", "jobs/train/course"} {
+		files, _ := filepath.Glob("../" + internal + core + "/*.go")
+		require.NotEmpty(t, files, core)
+		for _, file := range slices.DeleteFunc(files, func(f string) bool { return strings.HasSuffix(f, "_test.go") }) {
+			source, err := os.ReadFile(file)
+			require.NoError(t, err)
+			require.Empty(t, string(impure.Find(source)), file)
+		}
+	}
+}
+
 func TestImportsFollowTheArrows(t *testing.T) {
-	out, err := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Deps " "}}`, "./...").Output()
+	out, err := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Deps " "}}`, module+"...").Output()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -63,7 +119,12 @@ func TestEachImportRuleCanFail(t *testing.T) {
 		{"executors/mlp", module + "executors/process"},
 		{"host/cli", module + "executors/mlp"},
 		{"host/dht", module + "sdk"},
-		{"host/internal/round", "go.etcd.io/bbolt"},
+		{internal + "scheduler/crew", module + internal + "jobs/train/round"},
+		{internal + "core/rpc", module + internal + "plugin"},
+		{internal + "worker", module + "sdk/diloco"},
+		{internal + "jobs/batch", module + internal + "jobs/train/round"},
+		{internal + "base/wait", module + "sdk"},
+		{"host/internal/jobs/train/round", "go.etcd.io/bbolt"},
 	} {
 		if forbidden(c[0], c[1]) == "" {
 			t.Errorf("%s may import %s", c[0], c[1])

@@ -1,4 +1,4 @@
-package main
+package e2e
 
 import (
 	"fmt"
@@ -24,7 +24,7 @@ func TestMain(m *testing.M) {
 }
 
 var build = sync.OnceValue(func() error {
-	if out, err := exec.Command("go", "build", "-o", filepath.Join(binDir, "hypha"), ".").CombinedOutput(); err != nil {
+	if out, err := exec.Command("go", "build", "-o", filepath.Join(binDir, "hypha"), "..").CombinedOutput(); err != nil {
 		return fmt.Errorf("%w\n%s", err, out)
 	}
 	return nil
@@ -54,7 +54,7 @@ func TestScripts(t *testing.T) { runScripts(t, "testdata/script") }
 // runScripts runs the testscript files in dir, with hypha on the PATH, the
 // checkout as $REPO, and the commands of script_test.go.
 func runScripts(t *testing.T, dir string) {
-	repo, err := os.Getwd()
+	repo, err := filepath.Abs("..")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,6 +1,6 @@
 //go:build linux && (full || soak)
 
-package main
+package e2e
 
 import (
 	"bufio"

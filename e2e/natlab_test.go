@@ -1,9 +1,11 @@
 //go:build linux && (full || soak)
 
-package main
+package e2e
 
 import (
 	"bufio"
+	"cmp"
+	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
@@ -16,7 +18,7 @@ import (
 // A namespace is a machine's network stack. It lasts as long as the process
 // that holds it, and has no route out of the lab.
 type namespace struct {
-	t   *testing.T
+	t   testing.TB
 	pid string
 }
 
@@ -27,9 +29,9 @@ type lab struct {
 	machines int
 }
 
-func newLab(t *testing.T) *lab {
+func newLab(t testing.TB) *lab {
 	t.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin")
-	for _, tool := range []string{"ip", "nft", "unshare", "nsenter"} {
+	for _, tool := range []string{"ip", "tc", "nft", "unshare", "nsenter"} {
 		_, err := exec.LookPath(tool)
 		need(t, tool+" (of iproute2, nftables or util-linux)", err == nil)
 	}
@@ -45,7 +47,7 @@ func newLab(t *testing.T) *lab {
 
 // holdNamespace completes an unshare command with a process that waits for the
 // test to end, however it ends.
-func holdNamespace(t *testing.T, unshare *exec.Cmd) namespace {
+func holdNamespace(t testing.TB, unshare *exec.Cmd) namespace {
 	unshare.Args = append(unshare.Args, "sh", "-c", "ip link set lo up && echo && exec cat")
 	hold, _ := unshare.StdinPipe() // these fail only after Start
 	ready, _ := unshare.StdoutPipe()
@@ -87,6 +89,26 @@ func (l *lab) public() namespace {
 	l.sh("ip link add port%d type veth peer name wan netns %s; ip link set port%[1]d master internet up", l.machines, ns.pid)
 	ns.sh("ip addr add 11.0.0.%d/24 dev wan; ip link set wan up; ip route add default dev wan", l.machines)
 	return ns
+}
+
+// shaped returns a public machine on a home's link: 40 Mbit/s up, and 100 down.
+func (l *lab) shaped() namespace {
+	ns := l.public()
+	ns.sh("tc qdisc add dev wan root tbf rate 40mbit burst 64kb latency 50ms")
+	l.sh("tc qdisc add dev port%d root tbf rate 100mbit burst 128kb latency 50ms", l.machines)
+	return ns
+}
+
+// sent returns the bytes that have left a machine's interface.
+func (ns namespace) sent() float64 {
+	var links []struct {
+		Stats64 struct{ TX struct{ Bytes float64 } }
+	}
+	out, err := ns.command("ip", "-json", "-stats", "link", "show", "wan").Output()
+	if err := cmp.Or(err, json.Unmarshal(out, &links)); err != nil {
+		ns.t.Fatal(err)
+	}
+	return links[0].Stats64.TX.Bytes
 }
 
 // The kinds of NAT, as flags of nftables' masquerade.

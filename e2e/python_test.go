@@ -1,6 +1,6 @@
 //go:build full || soak
 
-package main
+package e2e
 
 import (
 	"bytes"
@@ -39,7 +39,7 @@ func withPyTorch(t testing.TB, program string, args ...string) *exec.Cmd {
 }
 
 func inPythonSDK(t testing.TB, path string) string {
-	path, err := filepath.Abs(filepath.Join("sdk/python", path))
+	path, err := filepath.Abs(filepath.Join("../sdk/python", path))
 	require.NoError(t, err)
 	return path
 }

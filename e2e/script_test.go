@@ -1,4 +1,4 @@
-package main
+package e2e
 
 import (
 	"encoding/json"
@@ -37,15 +37,19 @@ func hosts(ts *testscript.TestScript) map[string]*hostProcess {
 	return ts.Value(hostsKey{}).(map[string]*hostProcess)
 }
 
-// host NAME [FLAG...] starts a host on the state folder NAME, with its log in
-// NAME.log, and sets $NAME_ID and $NAME_ADDR.
+// host [-program=PATH] NAME [FLAG...] starts a host on the state folder NAME,
+// with its log in NAME.log, and sets $NAME_ID and $NAME_ADDR.
 func startHost(ts *testscript.TestScript, _ bool, args []string) {
+	program := binDir + "/hypha"
+	if other, ok := strings.CutPrefix(args[0], "-program="); ok {
+		program, args = ts.MkAbs(other), args[1:]
+	}
 	name := args[0]
 	log, err := os.OpenFile(ts.MkAbs(name+".log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	ts.Check(err)
 	defer log.Close()
 	h := &hostProcess{name: name, exited: make(chan struct{})}
-	h.Cmd = exec.Command(binDir+"/hypha", append([]string{"host", "--json", "--state", name}, args[1:]...)...)
+	h.Cmd = exec.Command(program, append([]string{"host", "--json", "--state", name}, args[1:]...)...)
 	h.Dir, h.Stderr = ts.MkAbs("."), log
 	ts.Check(ts.Exec("env"))
 	h.Env = strings.Split(strings.TrimSpace(ts.ReadFile("stdout")), "\n")

@@ -1,6 +1,6 @@
 //go:build soak && linux
 
-package main
+package e2e
 
 import (
 	"encoding/json"
@@ -95,7 +95,7 @@ func TestChurnLeavesNoMiscountAndNoLeak(t *testing.T) {
 			Samples           int
 			Metrics           map[string]float64
 		}
-		head.ask(t, &job, "job", "run", "examples/demo/classifier.toml", "--detach")
+		head.ask(t, &job, "job", "run", "../examples/demo/classifier.toml", "--detach")
 		for job.State == "placing" || job.State == "running" {
 			time.Sleep(2*time.Second + rand.N(3*time.Second))
 			if i := rand.N(len(workers)); time.Now().Before(end) {

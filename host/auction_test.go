@@ -10,7 +10,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -104,17 +105,51 @@ func TestTheHigherBidGoesFirst(t *testing.T) {
 	})
 }
 
-func TestTasksEndWithinALeasePeriodOfTheirSchedulersDeath(t *testing.T) {
-	simulate(t, func(t *testing.T, c *cluster) {
-		w, s := c.add("worker"), c.add("scheduler")
-		c.run(s, "").reaches(scheduler.Running)
-		time.Sleep(time.Minute)
-		require.Equal(t, 1, w.tasks())
-		c.sim.Cut(s.number)
-		time.Sleep(lease.Period + 10*time.Millisecond)
-		require.Zero(t, w.tasks())
-		require.Empty(t, w.api.Leases())
-	})
+func TestTasksOutliveTheirSchedulerByThePatienceThatBothSidesAllow(t *testing.T) {
+	for _, c := range []struct {
+		job         string
+		worker, all time.Duration
+	}{{"patience = '0s'", 0, 0}, {"", 0, 2 * time.Minute}, {"patience = '1h'", 0, 10 * time.Minute}, {"", 30 * time.Second, 30 * time.Second}, {"", -1, 0}} {
+		simulateAs(t, c, func(t *testing.T, cl *cluster) {
+			w, s := cl.add("worker", func(n *node) { n.cfg.MaxPatience = c.worker }), cl.add("scheduler")
+			cl.run(s, c.job).reaches(scheduler.Running)
+			time.Sleep(time.Minute)
+			cl.sim.Cut(s.number)
+			time.Sleep(c.all + lease.Period/2)
+			require.Equal(t, 1, w.tasks(), c)
+			if c.all > 0 {
+				require.Equal(t, lease.Orphaned, w.api.Leases()[0].State)
+			}
+			time.Sleep(lease.Period/2 + 10*time.Millisecond)
+			require.Zero(t, w.tasks(), c)
+			require.Empty(t, w.api.Leases())
+		})
+	}
+}
+
+func TestASchedulerThatWasSilentOrHasRestartedTakesItsTasksBack(t *testing.T) {
+	for _, silence := range []time.Duration{7 * time.Second, 12 * time.Second, time.Minute, 0} {
+		simulateAs(t, silence, func(t *testing.T, c *cluster) {
+			w, s := c.add("worker"), c.add("scheduler")
+			j := c.run(s, "")
+			j.reaches(scheduler.Running)
+			time.Sleep(time.Minute)
+			held := w.api.Leases()[0].ID
+			if silence == 0 {
+				c.kill(s)
+				c.start(s)
+			} else {
+				c.sim.Cut(s.number)
+				time.Sleep(silence)
+				c.sim.Mend(s.number)
+			}
+			time.Sleep(3 * time.Minute)
+			require.Equal(t, scheduler.Running, j.view().State)
+			require.Equal(t, held, w.api.Leases()[0].ID, j.log())
+			require.Equal(t, lease.Active, w.api.Leases()[0].State)
+			require.Equal(t, 1, w.tasks())
+		})
+	}
 }
 
 func TestOneLostRenewalChangesNothing(t *testing.T) {
@@ -140,7 +175,7 @@ func TestAWorkerThatRestartedAndForgotGetsTheTaskAgain(t *testing.T) {
 		j.reaches(scheduler.Running)
 		c.kill(w)
 		c.start(w)
-		j.await("ran its task again", func(scheduler.View) bool { return w.tasks() == 1 })
+		j.await("ran its task again", func(jobs.View) bool { return w.tasks() == 1 })
 		require.Contains(t, j.log(), "lost task")
 	})
 }

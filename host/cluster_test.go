@@ -19,8 +19,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/hypha-host/hypha/executors/aggregate"
-	"github.com/hypha-host/hypha/host/internal/jobfile"
-	"github.com/hypha-host/hypha/host/internal/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/plugins/cheapest"
 	"github.com/hypha-host/hypha/plugins/norm"
@@ -37,12 +38,13 @@ var showLogs = flag.Bool("hostlogs", false, "print the logs of simulated hosts")
 // Their protocols, aggregators and codecs are the real ones. Their trainers
 // sleep in place of computing.
 type cluster struct {
-	t       testing.TB
-	sim     *nettest.Sim // nil for loopback and the real clock
-	link    nettest.Link // of each new host
-	gateway *node
-	nodes   []*node
-	weights int // in the model
+	t          testing.TB
+	sim        *nettest.Sim // nil for loopback and the real clock
+	link       nettest.Link // of each new host
+	gateway    *node
+	nodes      []*node
+	weights    int  // in the model
+	pretrained bool // all trainers start from the same ones
 }
 
 type node struct {
@@ -180,7 +182,9 @@ func (s sleeper) Run(ctx context.Context, task sdk.Task) error {
 func (s sleeper) model(ctx context.Context) diloco.Model {
 	n, weights := s.n, make([]float32, s.c.weights)
 	for i := range weights {
-		weights[i] = float32(1000 * n.number)
+		if !s.c.pretrained {
+			weights[i] = float32(1000 * n.number)
+		}
 	}
 	jitter := rand.New(rand.NewPCG(uint64(n.number), 0))
 	return diloco.Model{
@@ -250,13 +254,13 @@ func (c *cluster) run(on *node, workers string) job {
 func (c *cluster) submit(on *node, text string) job {
 	spec, err := jobfile.Parse("test.toml", []byte(text), 0)
 	require.NoError(c.t, err)
-	view, err := on.api.Scheduler.Submit(scheduler.Submission{Job: spec})
+	view, err := jobs.Submit(on.api.Scheduler, jobs.Submission{Job: spec})
 	require.NoError(c.t, err)
 	return job{c, on, view.ID}
 }
 
-func (j job) view() scheduler.View {
-	view, err := j.scheduler.api.Scheduler.Show(j.id)
+func (j job) view() jobs.View {
+	view, err := jobs.As[jobs.View](j.scheduler.api.Scheduler.Show(j.id, false))
 	require.NoError(j.c.t, err)
 	return view
 }
@@ -270,7 +274,7 @@ func (j job) log() (text string) {
 	return text
 }
 
-func (j job) await(what string, holds func(scheduler.View) bool) scheduler.View {
+func (j job) await(what string, holds func(jobs.View) bool) jobs.View {
 	j.c.t.Helper()
 	for start := time.Now(); ; time.Sleep(50 * time.Millisecond) {
 		view := j.view()
@@ -283,23 +287,23 @@ func (j job) await(what string, holds func(scheduler.View) bool) scheduler.View 
 	}
 }
 
-func (j job) reaches(state scheduler.State) scheduler.View {
+func (j job) reaches(state scheduler.State) jobs.View {
 	j.c.t.Helper()
-	return j.await("was "+string(state), func(v scheduler.View) bool { return v.State == state })
+	return j.await("was "+string(state), func(v jobs.View) bool { return v.State == state })
 }
 
-func (j job) round(n int) scheduler.View {
+func (j job) round(n int) jobs.View {
 	j.c.t.Helper()
-	return j.await(fmt.Sprint("got to round ", n), func(v scheduler.View) bool { return v.Training != nil && v.Rounds >= n })
+	return j.await(fmt.Sprint("got to round ", n), func(v jobs.View) bool { return v.Training != nil && v.Rounds >= n })
 }
 
 func (j job) waits() string {
 	j.c.t.Helper()
-	return j.await("said why it waits", func(v scheduler.View) bool { return v.Reason != "" }).Reason
+	return j.await("said why it waits", func(v jobs.View) bool { return v.Reason != "" }).Reason
 }
 
 // counts waits for success, with every sample credited to some worker.
-func (j job) counts(samples int64) scheduler.View {
+func (j job) counts(samples int64) jobs.View {
 	j.c.t.Helper()
 	view := j.reaches(scheduler.Succeeded)
 	var credited int64
@@ -323,7 +327,7 @@ func (j job) holders(role sdk.Role) (nodes []*node) {
 	return nodes
 }
 
-func samplesOf(view scheduler.View, n *node) (samples int64) {
+func samplesOf(view jobs.View, n *node) (samples int64) {
 	for _, w := range view.Workers {
 		if w.PeerID == n.ID().String() {
 			samples += w.Samples
@@ -333,7 +337,7 @@ func samplesOf(view scheduler.View, n *node) (samples int64) {
 }
 
 // finalWeights returns the first two weights of the finished model.
-func finalWeights(t testing.TB, view scheduler.View) (weights [2]float32) {
+func finalWeights(t testing.TB, view jobs.View) (weights [2]float32) {
 	f, err := safetensors.Open(view.Checkpoint)
 	require.NoError(t, err)
 	defer f.Close()
@@ -341,4 +345,9 @@ func finalWeights(t testing.TB, view scheduler.View) (weights [2]float32) {
 	require.NoError(t, err)
 	require.NoError(t, binary.Read(data, binary.LittleEndian, &weights))
 	return weights
+}
+
+// simulateAs is simulate for one of a test's cases.
+func simulateAs(t *testing.T, name any, test func(*testing.T, *cluster)) {
+	t.Run(fmt.Sprint(name), func(t *testing.T) { simulate(t, test) })
 }

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -11,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p"
 	"github.com/shirou/gopsutil/v4/mem"
 
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/host/internal/worker"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -36,10 +38,14 @@ type Config struct {
 	PluginSettings map[string]map[string]any
 	Arbiter        string
 
-	CPU    float64 // default: the machine's
-	Memory int64   // likewise
+	CPU    float64  // default: the machine's, or what its container gives
+	Memory int64    // likewise
+	GPUs   []string // ids or numbers of the devices to lend, or "all" or "none"; nil is all but an integrated one
 	Price  float64
 	Grants Grants
+
+	Cache       int64         // bytes of downloads that a worker keeps; default: 20 GiB, and below 0 for none
+	MaxPatience time.Duration // default: 10 minutes, and below 0 for none
 
 	Logger *slog.Logger // default: none
 
@@ -80,6 +86,8 @@ func (c *Config) complete() error {
 		return errors.New("price must be 0 or more")
 	case c.Memory < 0:
 		return errors.New("memory must be above 0")
+	case c.Datasets != "" && c.Open:
+		return errors.New("a host with --open offers only the DHT; serve --datasets from another host")
 	case c.Rendezvous != "" && !c.Open:
 		return errors.New("rendezvous finds peers on a public DHT, so it needs --open")
 	}
@@ -91,15 +99,18 @@ func (c *Config) complete() error {
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
+	c.Cache, c.MaxPatience = max(cmp.Or(c.Cache, 20<<30), 0), max(cmp.Or(c.MaxPatience, 10*time.Minute), 0)
+	cores, bytes := launcher.Allowance()
 	if c.CPU == 0 {
-		c.CPU = float64(runtime.GOMAXPROCS(0)) // it heeds a container's limit
+		// GOMAXPROCS heeds CPU affinity, but takes a container for two cores at least.
+		c.CPU = min(float64(runtime.GOMAXPROCS(0)), cores)
 	}
 	if c.Memory == 0 {
 		memory, err := mem.VirtualMemory()
 		if err != nil {
 			return fmt.Errorf("cannot tell this machine's memory: %w; set --memory", err)
 		}
-		c.Memory = int64(memory.Total)
+		c.Memory = min(int64(memory.Total), bytes)
 	}
 	return nil
 }

@@ -4,8 +4,8 @@ import (
 	"context"
 	"net"
 
-	"github.com/hypha-host/hypha/host/internal/dashboard"
-	"github.com/hypha-host/hypha/host/internal/socket"
+	"github.com/hypha-host/hypha/host/internal/base/socket"
+	"github.com/hypha-host/hypha/host/internal/ui/dashboard"
 )
 
 // bindDashboard takes the port early, so that a busy one stops the start before

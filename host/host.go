@@ -17,12 +17,12 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/dht"
-	"github.com/hypha-host/hypha/host/internal/admin"
-	"github.com/hypha-host/hypha/host/internal/catalog"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/core/rpc"
+	"github.com/hypha-host/hypha/host/internal/data/catalog"
 	"github.com/hypha-host/hypha/host/internal/plugin"
-	"github.com/hypha-host/hypha/host/internal/rpc"
-	"github.com/hypha-host/hypha/host/internal/seat"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
+	"github.com/hypha-host/hypha/host/internal/ui/local"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -35,9 +35,10 @@ func ServeChild(stock []sdk.Plugin) { plugin.ServeChild(stock) }
 // A Host is a running node.
 type Host struct {
 	cfg     Config
-	seat    *seat.Seat // nil unless the host is part of a `job run --local`
+	local   *local.Host // nil unless the host is part of a `job run --local`
 	api     admin.API
 	calls   *rpc.Endpoint
+	names   keyNames
 	web     net.Listener  // the dashboard's, if there is one
 	started chan struct{} // closed once api no longer changes
 
@@ -51,7 +52,7 @@ func Start(ctx context.Context, cfg Config) (*Host, error) {
 	if err := cfg.complete(); err != nil {
 		return nil, err
 	}
-	h := &Host{cfg: cfg, seat: seat.From(ctx), started: make(chan struct{})}
+	h := &Host{cfg: cfg, local: local.From(ctx), started: make(chan struct{})}
 	var err error
 	for _, step := range []func(context.Context) error{h.lockState, h.bindDashboard, h.startNetwork, h.loadPlugins, h.startDHT, h.startRoles} {
 		if err == nil {
@@ -142,7 +143,10 @@ func (h *Host) startDHT(context.Context) (err error) {
 	n := h.api.Network
 	options := []dht.Option{dht.WithLogger(h.cfg.Logger), dht.WithClock(h.cfg.now), dht.WithCheck(h.checkRecords)}
 	if h.cfg.Open {
-		options = append(options, dht.WithHivemind())
+		options, h.names = append(options, dht.WithHivemind()), keyNames{}
+		for _, settings := range h.cfg.PluginSettings {
+			h.names.learn(settings)
+		}
 	} else {
 		options = append(options, dht.RequireNames())
 	}

@@ -18,8 +18,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -141,7 +142,7 @@ func BenchmarkServe(b *testing.B) {
 		_, _ = w.Write(make([]byte, 1024))
 	}, urls))
 	j := c.submit(c.add("scheduler"), "kind = 'serve'\n[workers]\nexecutor = 'sleeper'")
-	tunnelled := j.await("was ready", func(v scheduler.View) bool { return v.Tasks != nil && v.Tasks.Done == 1 }).URL
+	tunnelled := j.await("was ready", func(v jobs.View) bool { return v.Tasks != nil && v.Tasks.Done == 1 }).URL
 	direct := <-urls
 	client := http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 16}}
 	rate := func(url string) float64 {

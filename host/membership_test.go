@@ -15,10 +15,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multistream"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
-	"github.com/hypha-host/hypha/host/internal/nettest"
-	"github.com/hypha-host/hypha/host/internal/network"
-	"github.com/hypha-host/hypha/host/internal/rpc"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/core/rpc"
 	"github.com/hypha-host/hypha/plugins/cheapest"
 	"github.com/hypha-host/hypha/plugins/profit"
 	"github.com/hypha-host/hypha/sdk"
@@ -35,6 +35,7 @@ var (
 		"/hypha/rpc/1":      network.Member,
 		"/hypha/transfer/1": network.Member,
 		"/hypha/tunnel/1":   network.Scheduler,
+		"/hypha/tunnel/2":   network.Scheduler,
 		"/hypha/dht/1.0.0":  network.Member,
 		"/hypha/kad/1.0.0":  network.Member,
 

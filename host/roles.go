@@ -1,6 +1,7 @@
 package host
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,15 +9,21 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/dashboard"
-	"github.com/hypha-host/hypha/host/internal/datanode"
-	"github.com/hypha-host/hypha/host/internal/gossip"
-	"github.com/hypha-host/hypha/host/internal/launcher"
-	"github.com/hypha-host/hypha/host/internal/network"
-	"github.com/hypha-host/hypha/host/internal/rpc"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/blobs"
+	"github.com/hypha-host/hypha/host/internal/core/gossip"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/core/rpc"
+	"github.com/hypha-host/hypha/host/internal/core/transfer"
+	"github.com/hypha-host/hypha/host/internal/data/datanode"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/batch"
+	"github.com/hypha-host/hypha/host/internal/jobs/command"
+	"github.com/hypha-host/hypha/host/internal/jobs/serve"
+	"github.com/hypha-host/hypha/host/internal/jobs/train"
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
-	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/host/internal/ui/dashboard"
 	"github.com/hypha-host/hypha/host/internal/worker"
 )
 
@@ -57,9 +64,10 @@ func (h *Host) startRoles(context.Context) error {
 	if !h.plays(network.Scheduler) {
 		return nil
 	}
+	kinds := []scheduler.Kind{train.Kind{}, command.Kind{}, batch.Kind{}, serve.Kind{DialLocal: h.api.Worker.DialReplica}}
 	h.api.Scheduler, err = scheduler.Start(scheduler.Config{
-		Dir: h.path("jobs"), Hold: h.seat != nil, Report: dashboard.WriteReport,
-		Network: n, Calls: h.calls, Topic: topic, Transfer: files, DialReplica: h.api.Worker.DialReplica,
+		Dir: h.path("jobs"), Hold: h.local != nil, Report: writeReport, Kinds: kinds,
+		Network: n, Calls: h.calls, Topic: topic, Transfer: files,
 		Catalog: h.api.Catalog, Plugins: h.api.Plugins, Logger: h.cfg.Logger,
 	})
 	if err == nil {
@@ -68,10 +76,15 @@ func (h *Host) startRoles(context.Context) error {
 	return err
 }
 
+func writeReport(dir string, job scheduler.Shared[scheduler.View]) error {
+	detail, err := jobs.As[jobs.Detail](job, nil)
+	return cmp.Or(err, dashboard.WriteReport(dir, detail))
+}
+
 func (h *Host) startData() (err error) {
 	c := datanode.Config{Root: h.cfg.Datasets, Dir: h.path("manifests"), Catalog: h.api.Catalog, Logger: h.cfg.Logger}
-	if h.seat != nil {
-		c.Extra = h.seat.Datasets
+	if h.local != nil {
+		c.Extra = h.local.Datasets
 	}
 	if h.api.Data, err = datanode.Start(c); err == nil {
 		h.onClose(infallible(h.api.Data.Close))
@@ -81,13 +94,19 @@ func (h *Host) startData() (err error) {
 
 func (h *Host) startWorker(files *transfer.Service) (err error) {
 	c := worker.Config{
-		Dir: h.path("tasks"), CPU: h.cfg.CPU, Memory: h.cfg.Memory, Price: h.cfg.Price,
-		Grants: h.cfg.grants(h.seat != nil), InProcess: h.cfg.InProcess,
+		Dir: h.path("tasks"), CPU: h.cfg.CPU, Memory: h.cfg.Memory, Price: h.cfg.Price, MaxPatience: h.cfg.MaxPatience,
+		Grants: h.cfg.grants(h.local != nil), InProcess: h.cfg.InProcess, SlicesOf: train.SlicesOf,
 		Network: h.api.Network, Calls: h.calls, Transfer: files, DHT: h.api.DHT,
 		Plugins: h.api.Plugins, Now: h.cfg.now, Logger: h.cfg.Logger,
 	}
-	if h.seat != nil {
-		c.Seat, c.Seats = h.seat.Number, h.seat.Workers
+	if c.Blobs, err = blobs.Open(h.path("blobs"), h.cfg.Cache); err != nil {
+		return err
+	}
+	if h.local != nil {
+		c.Share, c.Shares = h.local.Number, h.local.Workers
+	}
+	if c.Grants.GPUs, err = worker.ChooseGPUs(h.cfg.GPUs, worker.Devices(c.Plugins.Executors())); err != nil {
+		return err
 	}
 	for name, named := range c.Grants.Named {
 		if _, ok := c.Plugins.Executors()[named.Plugin]; !ok {

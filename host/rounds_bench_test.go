@@ -9,9 +9,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/estimate"
-	"github.com/hypha-host/hypha/host/internal/jobfile"
-	"github.com/hypha-host/hypha/host/internal/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/estimate"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/plugins/cheapest"
 	"github.com/hypha-host/hypha/sdk"
@@ -33,7 +34,7 @@ func simulated(b *testing.B, link nettest.Link, scenario func(*cluster)) {
 // measure returns the time from a job's first batch until all its samples are
 // counted, and the part of it that the trainers spent in batches.
 func (j job) measure(trainers []*node) (elapsed time.Duration, utilisation float64) {
-	j.await("counted all", func(v scheduler.View) bool { return v.Training != nil && v.Samples == v.TotalSamples })
+	j.await("counted all", func(v jobs.View) bool { return v.Training != nil && v.Samples == v.TotalSamples })
 	var busy time.Duration
 	for _, n := range trainers {
 		n.locked(func() {
@@ -110,7 +111,7 @@ type linkTrial struct {
 
 const streaming = "codec = 'int4'\nfragments = 4"
 
-func (l linkTrial) train() string { return "samples_per_round = 3200\n" + l.settings }
+func (l linkTrial) train() string { return "samples_per_round = 3200\naggregators = 1\n" + l.settings }
 
 func (l linkTrial) measure(b *testing.B) (u float64) {
 	simulated(b, nettest.Link{BitsPerSecond: l.bitsPerSecond, Latency: 25 * time.Millisecond}, func(c *cluster) {
@@ -162,5 +163,32 @@ func BenchmarkAggregators(b *testing.B) {
 		one := duration(1)
 		b.ReportMetric(float64(one)/float64(duration(4)), "x-one")
 		b.ReportMetric(one.Seconds(), "one-s")
+	}
+}
+
+// BenchmarkStart gives each trainer 4M weights of its own, and times until all hold the job's and train.
+func BenchmarkStart(b *testing.B) {
+	duration := func(count int) (elapsed time.Duration) {
+		simulated(b, nettest.Link{BitsPerSecond: 10 * nettest.Mbit, Latency: 10 * time.Millisecond}, func(c *cluster) {
+			c.weights = 4 << 20
+			c.data(count, 10_000)
+			trainers, s := c.workers(count), c.add("scheduler")
+			time.Sleep(5 * time.Second)
+			began := time.Now()
+			j := c.train(s, fmt.Sprint("count = ", count), fmt.Sprint("samples_per_round = ", 10_000*count))
+			for _, n := range trainers {
+				for waiting := true; waiting; time.Sleep(100 * time.Millisecond) {
+					n.locked(func() { waiting, elapsed = n.first.IsZero(), max(elapsed, n.first.Sub(began)) })
+					require.Less(c.t, time.Since(began), 10*time.Minute)
+				}
+			}
+			require.Greater(c.t, j.view().TotalBytes, int64(count-1)*4*int64(c.weights)*9/10, "the weights did not travel")
+		})
+		return elapsed
+	}
+	for b.Loop() {
+		six := duration(6)
+		b.ReportMetric(float64(duration(60))/float64(six), "x-six")
+		b.ReportMetric(six.Seconds(), "six-s")
 	}
 }

@@ -12,7 +12,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -64,12 +65,12 @@ func TestAJobStartsAtItsMinimumGrowsAndWaitsBelowIt(t *testing.T) {
 		j := c.train(c.add("scheduler"), "count = 3\nmin = 2", "samples_per_round = 400")
 		j.round(2)
 		newcomer := c.add("worker", price(1))
-		j.await("used the newcomer", func(v scheduler.View) bool { return samplesOf(v, newcomer) > 0 })
+		j.await("used the newcomer", func(v jobs.View) bool { return samplesOf(v, newcomer) > 0 })
 		newcomer.locked(func() { require.Greater(t, newcomer.history[0], 0.07, "it joins at the run's progress") })
 
 		c.kill(first[0])
 		c.kill(first[1])
-		paused := j.await("explained", func(v scheduler.View) bool { return len(v.Reason) > 8 && v.Reason[:8] == "it needs" })
+		paused := j.await("explained", func(v jobs.View) bool { return len(v.Reason) > 8 && v.Reason[:8] == "it needs" })
 		require.Contains(t, paused.Reason, "it needs 1 more worker")
 		time.Sleep(10 * time.Second)
 		before := j.view().Samples
@@ -112,7 +113,7 @@ func TestNobodyWaitsForASlowNewcomer(t *testing.T) {
 		start := time.Now()
 		require.Zero(t, samplesOf(j.round(4), slow))
 		require.Less(t, time.Since(start), 16*time.Second)
-		j.await("used the newcomer", func(v scheduler.View) bool { return samplesOf(v, slow) > 0 })
+		j.await("used the newcomer", func(v jobs.View) bool { return samplesOf(v, slow) > 0 })
 	})
 }
 
@@ -252,7 +253,7 @@ func TestADamagedCheckpointIsNamedAndOldOnesArePruned(t *testing.T) {
 		_, err := j.scheduler.api.Scheduler.Cancel(j.id)
 		require.NoError(t, err)
 		files, _ := filepath.Glob(filepath.Join(j.scheduler.cfg.StateDir, "jobs", j.id, "blobs", "*"))
-		require.Len(t, files, 5, "the base, and two checkpoints of two files")
+		require.Len(t, files, 6, "the base and its layout, and two checkpoints of two files")
 		for _, file := range files {
 			require.NoError(t, os.Truncate(file, 10))
 		}
@@ -299,7 +300,7 @@ func TestEachSlicesOutputIsCollectedOnceDespiteLosses(t *testing.T) {
 			}
 		})
 		j := c.submit(c.add("scheduler"), "kind = 'run'\n[workers]\nexecutor = 'sleeper'\ncount = 3\n[data]\ndataset = 'rows'")
-		j.await("did some", func(v scheduler.View) bool { return v.Samples >= 30 })
+		j.await("did some", func(v jobs.View) bool { return v.Samples >= 30 })
 		c.kill(w[0])
 		out := j.counts(120).Out
 		names, _ := filepath.Glob(filepath.Join(out, "*", "name"))

@@ -7,9 +7,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/dht"
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/catalog"
-	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/data/catalog"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -32,7 +32,7 @@ func (h *Host) checkRecords(ctx context.Context, records []dht.Record) []error {
 			}
 			places = append(places, i)
 			asked = append(asked, sdk.Record{
-				Subject: sdk.SubjectRecord, Sender: sender, Key: r.Name, Subkey: r.Subkey, Value: r.Value, Expires: r.Expires,
+				Subject: sdk.SubjectRecord, Sender: sender, Key: cmp.Or(r.Name, h.names[r.ID]), Subkey: r.Subkey, Value: r.Value, Expires: r.Expires,
 			})
 		}
 	}

@@ -27,7 +27,7 @@ func (p Plugin) Handler() wire.Handler {
 			}
 		}()
 		if call.GetDescribe() != nil {
-			return &wire.Reply{Description: &wire.Description{Kinds: kinds(impl), Manifest: p.Manifest}}
+			return &wire.Reply{Description: &wire.Description{Kinds: kinds(impl), Manifest: p.Manifest, Abilities: abilities(impl)}}
 		}
 		reply, err := answer(impl, call)
 		if err != nil {
@@ -53,6 +53,16 @@ func kinds(impl any) (kinds []string) {
 	return kinds
 }
 
+func abilities(impl any) (names []string) {
+	if _, ok := impl.(Pacer); ok {
+		names = append(names, "length")
+	}
+	if _, ok := impl.(Spreader); ok {
+		names = append(names, "spread")
+	}
+	return names
+}
+
 func answer(impl any, call *wire.Call) (*wire.Reply, error) {
 	switch q := call.Question.(type) {
 	case *wire.Call_Configure:
@@ -72,6 +82,14 @@ func answer(impl any, call *wire.Call) (*wire.Reply, error) {
 	case *wire.Call_Share:
 		if s, ok := impl.(Strategy); ok {
 			return share(s, q.Share)
+		}
+	case *wire.Call_Length:
+		if p, ok := impl.(Pacer); ok {
+			return length(p, q.Length)
+		}
+	case *wire.Call_Spread:
+		if s, ok := impl.(Spreader); ok {
+			return spread(s, q.Spread)
 		}
 	case *wire.Call_Probe:
 		if e, ok := impl.(Executor); ok {
@@ -148,6 +166,23 @@ func share(s Strategy, q *wire.Share) (*wire.Reply, error) {
 	}
 	shares, err := s.Share(Round{Samples: q.Samples, BatchSize: q.BatchSize, Trainers: trainers})
 	return &wire.Reply{Shares: shares}, err
+}
+
+func length(p Pacer, q *wire.Length) (*wire.Reply, error) {
+	samples, err := p.Length(Timing{
+		Samples: q.Samples, Left: q.Left, BatchSize: q.BatchSize, Trainers: int(q.Trainers), Rate: q.Rate,
+		Exchange: time.Duration(q.ExchangeNanos), Pause: time.Duration(q.PauseNanos), Fragments: int(q.Fragments), Overlap: int(q.Overlap),
+	})
+	return &wire.Reply{Samples: samples}, err
+}
+
+func spread(s Spreader, q *wire.Spread) (*wire.Reply, error) {
+	links := make([]Link, len(q.Links))
+	for i, l := range q.Links {
+		links[i] = Link{Worker: l.Worker, Uplink: l.Uplink, Relayed: l.Relayed}
+	}
+	chosen, err := s.Spread(q.Bytes, links)
+	return &wire.Reply{Chosen: chosen}, err
 }
 
 func probe(e Executor) (*wire.Reply, error) {

@@ -14,6 +14,43 @@ type Strategy interface {
 	Share(round Round) ([]int64, error)
 }
 
+// A Pacer is a Strategy that also sets the length of rounds, for the jobs that
+// leave out train.samples_per_round. Without one, a round is 50 batches a trainer.
+type Pacer interface {
+	// Length returns how many samples the next rounds should have.
+	Length(Timing) (int64, error)
+}
+
+// Timing is what a scheduler has measured of a run's last rounds.
+type Timing struct {
+	Samples   int64 // in a round so far
+	Left      int64 // in the run
+	BatchSize int64
+	Trainers  int
+	// These three are 0 before the first round.
+	Rate     float64       // samples a second, of all trainers together
+	Exchange time.Duration // from a trainer's last batch in a turn until it has the update
+	Pause    time.Duration // for which a trainer does not compute in each turn, apart from waiting for the others
+	// A round is Fragments turns, and trainers may work Overlap turns ahead of an exchange.
+	Fragments, Overlap int
+}
+
+// A Spreader is a Strategy that also places aggregators, for the jobs that leave
+// out train.aggregators. Without one, a job has a single aggregator.
+type Spreader interface {
+	// Spread returns the workers, among links, that should each aggregate a stripe
+	// of the model. With fewer than two, the job keeps its single aggregator.
+	// bytes is what one trainer sends in a round.
+	Spread(bytes int64, links []Link) ([]string, error)
+}
+
+// A Link is what a scheduler has measured of one trainer's connection.
+type Link struct {
+	Worker  string
+	Uplink  float64 // bytes a second; 0 if unknown
+	Relayed bool
+}
+
 // A Role is what a worker does for a job.
 type Role string
 

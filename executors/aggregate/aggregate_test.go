@@ -138,7 +138,8 @@ func TestSaveCarriesMomentumAndResidualToAnotherAggregator(t *testing.T) {
 				t.Error("the successor made a different update from the same delta")
 			}
 			newcomer := r.apply(r.join(newToy(9)), updates[3])
-			if veteran := r.apply(0, updates[3]); newcomer.weights[1499] != veteran.weights[1499] || newcomer.frozen[0] != 0.3 {
+			// With topk, the veteran also holds what it has yet to send.
+			if veteran := r.apply(0, updates[3]); (newcomer.weights[1499] == veteran.weights[1499]) != (codec == "none") || newcomer.frozen[0] != 0.3 {
 				t.Errorf("a newcomer holds %v and %v, and the veteran %v", newcomer.weights[1499], newcomer.frozen, veteran.weights[1499])
 			}
 		})

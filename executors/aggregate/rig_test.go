@@ -102,6 +102,11 @@ func rigOn(n *standin.Network, tb testing.TB, training bridge.Training, gains ..
 func (r *rig) seed(trainer int) {
 	r.tell(trainer, bridge.TrainerOrder{Seed: true})
 	r.common.Base = r.trainers[trainer].Until(func(r bridge.Report) bool { return r.Trainer.Base != nil }).Trainer.Base
+	for _, b := range []*bridge.Blob{&r.common.Base.Weights, r.common.Base.Layout, r.common.Base.Frozen} {
+		if b != nil {
+			r.Add(r.Read(*b)) // as the scheduler keeps a copy
+		}
+	}
 	r.common.Start = &bridge.Start{}
 }
 

@@ -7,8 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
+	"time"
 
 	"github.com/hypha-host/hypha/executors/internal/invocation"
 	"github.com/hypha-host/hypha/sdk"
@@ -24,22 +27,41 @@ func Plugin() sdk.Plugin {
 
 type executor struct {
 	complaint string // the last one logged
+	found     []sdk.Device
+	until     time.Time // when to ask again
 }
+
+// A tool that takes over slowAnswer is starting the cards, so it is then left
+// alone for restFactor times as long.
+const slowAnswer, restFactor = 5 * time.Second, 20
 
 // Capabilities asks the vendors' tools each time, so a lost device drops out.
 func (e *executor) Capabilities() (sdk.Capabilities, error) {
-	c := sdk.Capabilities{Commands: true}
-	var errs error
-	for _, v := range vendors {
-		devices, err := v.devices()
-		c.Devices, errs = append(c.Devices, devices...), errors.Join(errs, err)
+	if began := time.Now(); !began.Before(e.until) {
+		e.find()
+		if took := time.Since(began); took > slowAnswer {
+			e.until = time.Now().Add(restFactor * took)
+		}
+	}
+	return sdk.Capabilities{Commands: true, Devices: e.found}, nil
+}
+
+func (e *executor) find() {
+	cards, errs := make([][]card, len(finders)), make([]error, len(finders))
+	var asking sync.WaitGroup
+	for i, find := range finders {
+		asking.Go(func() { cards[i], errs[i] = find() })
+	}
+	asking.Wait()
+	e.found = nil
+	for _, c := range slices.Concat(cards...) {
+		e.found = append(e.found, c.Device)
 	}
 	// A broken driver means fewer devices, not a broken executor.
-	if errs != nil && errs.Error() != e.complaint {
-		e.complaint = errs.Error()
+	if err := errors.Join(errs...); err != nil && err.Error() != e.complaint {
+		e.complaint = err.Error()
 		fmt.Fprintln(os.Stderr, e.complaint)
 	}
-	return c, nil
 }
 
 func (*executor) Run(ctx context.Context, task sdk.Task) error {
@@ -54,7 +76,7 @@ func (*executor) Run(ctx context.Context, task sdk.Task) error {
 func visibility(devices []sdk.Device) (map[string]string, error) {
 	ids := map[string][]string{}
 	for _, d := range devices {
-		if d.Vendor != nvidia && d.Vendor != amd {
+		if d.Vendor != nvidia && d.Vendor != amd && d.Vendor != apple {
 			return nil, fmt.Errorf("the lease holds the device %q of the vendor %q, which the gpu executor does not know", d.ID, d.Vendor)
 		}
 		ids[d.Vendor] = append(ids[d.Vendor], d.ID)
@@ -71,6 +93,7 @@ func visibility(devices []sdk.Device) (map[string]string, error) {
 			positions[i] = strconv.Itoa(i)
 		}
 		env["CUDA_VISIBLE_DEVICES"] = strings.Join(positions, ",")
+		env["HIP_VISIBLE_DEVICES"] = env["CUDA_VISIBLE_DEVICES"] // which it prefers
 	}
 	return env, nil
 }

@@ -3,10 +3,11 @@ package gpu
 import (
 	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,94 +19,86 @@ import (
 const (
 	nvidia = "nvidia"
 	amd    = "amd"
+	apple  = "apple"
 
-	// toolTimeout lets both tools hang within the manifest's limit on a call.
-	toolTimeout = 6 * time.Second
+	// Without persistence mode nvidia-smi starts each card, which has been seen
+	// to take 25 s. The tools run at once, within the manifest's limit on a call.
+	toolTimeout = 50 * time.Second
 )
 
-type vendor struct {
-	tool  string
-	args  []string
-	parse func([]byte) []sdk.Device
+// A card is a device with the other names by which a variable may choose it.
+type card struct {
+	sdk.Device
+	number int    // in its vendor's tool
+	alias  string // the id of the GPU that it is, or is a part of
 }
 
-var vendors = []vendor{
-	{"nvidia-smi", []string{"--query-gpu=uuid,name,memory.total", "--format=csv,noheader,nounits"}, parseNVIDIA},
-	{"rocm-smi", []string{"--showuniqueid", "--showproductname", "--showmeminfo", "vram", "--json"}, parseROCm},
+// Each finder may return cards beside an error: a tool fails when one of
+// several is lost, and still lists the rest.
+var finders = []func() ([]card, error){findNVIDIA, findAMD, findApple}
+
+// toolFolders are where WSL and ROCm put tools that a service's PATH lacks.
+var toolFolders = []string{"/usr/lib/wsl/lib", "/opt/rocm/bin"}
+
+func findTool(name string) (path string) {
+	path, _ = exec.LookPath(name)
+	for _, dir := range toolFolders {
+		if path == "" {
+			path, _ = exec.LookPath(filepath.Join(dir, name))
+		}
+	}
+	return path
 }
 
-// devices may return some beside an error: a tool fails when one of several
-// cards is lost, and still lists the rest.
-func (v vendor) devices() ([]sdk.Device, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), toolTimeout)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, v.tool, v.args...)
-	cmd.WaitDelay = time.Second
-	out, err := cmd.Output()
-	if errors.Is(err, exec.ErrNotFound) {
+// ask returns what a tool prints, which is nothing if it is not installed.
+func ask(tool string, args ...string) ([]byte, error) {
+	path := findTool(tool)
+	if path == "" {
 		return nil, nil
 	}
-	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
-		err = fmt.Errorf("%w: %.300s", err, bytes.TrimSpace(slices.Concat(exit.Stderr, out)))
+	ctx, cancel := context.WithTimeout(context.Background(), toolTimeout)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, path, args...)
+	cmd.WaitDelay = time.Second
+	out, err := cmd.Output()
+	if err == nil {
+		return out, nil
+	} else if ctx.Err() != nil {
+		return out, fmt.Errorf("%s gave no answer in %v; see that the driver works", tool, toolTimeout)
+	} else if exit, ok := errors.AsType[*exec.ExitError](err); ok {
+		err = fmt.Errorf("%w: %.300s", err, bytes.Join(bytes.Fields(slices.Concat(exit.Stderr, out)), []byte(" ")))
 	}
-	if err != nil {
-		err = fmt.Errorf("%s: %w", v.tool, err)
-	}
-	return v.parse(out), err
+	return out, fmt.Errorf("%s: %w", tool, err)
 }
 
-// parseNVIDIA reads lines of "uuid, name, MiB" and passes over messages. A
-// device that shares the machine's memory reports "[N/A]", which counts as 0.
-func parseNVIDIA(out []byte) (devices []sdk.Device) {
-	for line := range strings.Lines(string(out)) {
-		id, rest, _ := strings.Cut(strings.TrimSpace(line), ",")
-		last := strings.LastIndexByte(rest, ',')
-		if !strings.HasPrefix(id, "GPU-") || last < 0 || strings.Contains(rest, "GPU is lost") || strings.Contains(rest, "requires reset") {
+// given keeps the cards that the first of the variables to be set names, as a
+// runtime reads it: by number or by the start of an id, up to the first entry
+// that names none.
+func given(cards []card, variables ...string) (kept []card, err error) {
+	for _, variable := range variables {
+		list, set := os.LookupEnv(variable)
+		if !set {
 			continue
 		}
-		mib, _ := strconv.ParseUint(strings.TrimSpace(rest[last+1:]), 10, 32)
-		devices = append(devices, sdk.Device{ID: id, Vendor: nvidia, Name: strings.TrimSpace(rest[:last]), Memory: int64(mib) << 20})
+		for entry := range strings.SplitSeq(list, ",") {
+			entry = strings.TrimSpace(entry)
+			named := slices.DeleteFunc(slices.Clone(cards), func(c card) bool { return !c.goesBy(entry) || slices.Contains(kept, c) })
+			if len(named) == 0 {
+				break
+			}
+			kept = append(kept, named...)
+		}
+		if len(kept) == 0 && len(cards) > 0 {
+			err = fmt.Errorf("%s is %q, which leaves this host none of its %d %s devices", variable, list, len(cards), cards[0].Vendor)
+		}
+		return kept, err
 	}
-	return devices
+	return cards, nil
 }
 
-// parseROCm reads an object with a member "cardN" for each device. Versions
-// differ in the case of its keys, and some print warnings first. A card with no
-// unique id of its own goes by its index.
-func parseROCm(out []byte) (devices []sdk.Device) {
-	var members map[string]map[string]any
-	if start := bytes.IndexByte(out, '{'); start < 0 || json.NewDecoder(bytes.NewReader(out[start:])).Decode(&members) != nil {
-		return nil
+func (c card) goesBy(entry string) bool {
+	if n, err := strconv.Atoi(entry); err == nil {
+		return n == c.number
 	}
-	var indexes []int
-	shared := map[string]int{}
-	for name, card := range members {
-		if i, err := strconv.Atoi(strings.TrimPrefix(name, "card")); err == nil {
-			indexes = append(indexes, i)
-			shared[field(card, "Unique ID")]++
-		}
-	}
-	slices.Sort(indexes)
-	for _, i := range indexes {
-		card := members["card"+strconv.Itoa(i)]
-		memory, err := strconv.ParseUint(field(card, "VRAM Total Memory (B)"), 10, 63)
-		if err != nil {
-			continue // it does not answer
-		}
-		id, unique := strconv.Itoa(i), field(card, "Unique ID")
-		if n, err := strconv.ParseUint(unique, 0, 64); err == nil && n != 0 && shared[unique] == 1 {
-			id = fmt.Sprintf("GPU-%016x", n)
-		}
-		devices = append(devices, sdk.Device{ID: id, Vendor: amd, Name: field(card, "Card Series"), Memory: int64(memory)})
-	}
-	return devices
-}
-
-func field(card map[string]any, name string) string {
-	for key, value := range card {
-		if text, ok := value.(string); ok && strings.EqualFold(key, name) {
-			return text
-		}
-	}
-	return ""
+	return len(entry) > len("GPU-") && (strings.HasPrefix(c.ID, entry) || strings.HasPrefix(c.alias, entry))
 }

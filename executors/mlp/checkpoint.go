@@ -18,6 +18,7 @@ type checkpoint struct {
 	*network
 	classes []string
 	scale   float32 // of a classifier's inputs
+	recipe  *recipe // if it takes raw rows
 }
 
 func loadCheckpoint(path string) (*checkpoint, error) {
@@ -36,6 +37,11 @@ func loadCheckpoint(path string) (*checkpoint, error) {
 	c := &checkpoint{network: n, scale: inputScale(metadata[inputDTypeKey])}
 	if names, ok := metadata[classesKey]; ok && json.Unmarshal([]byte(names), &c.classes) != nil {
 		return nil, fmt.Errorf("%s: the metadata %q is not a JSON list of names", path, classesKey)
+	}
+	if text, ok := metadata[recipeKey]; ok {
+		if c.recipe, err = parseRecipe([]byte(text), n.inputs()); err != nil {
+			return nil, fmt.Errorf("%s: the metadata %q cannot be used: %w", path, recipeKey, err)
+		}
 	}
 	return c, nil
 }

@@ -15,6 +15,7 @@ import (
 const (
 	classesKey    = "classes"     // a JSON list of their names
 	inputDTypeKey = "input_dtype" // of the data that it was trained on
+	recipeKey     = "recipe"      // as JSON, if that data was a table
 )
 
 // A column is one of a dataset's tensors.
@@ -76,10 +77,15 @@ func classifier(s settings, t bridge.Training) (diloco.Model, error) {
 		return labels.appendLabels(dst, b, classes)
 	}
 	names, _ := json.Marshal(append([]string{}, t.Data.Classes...)) // strings always encode
+	metadata := map[string]string{classesKey: string(names), inputDTypeKey: inputs.DType}
+	// Without a recipe that fits, the model still takes rows of numbers.
+	if _, err := parseRecipe(t.Data.Recipe, inputs.width); err == nil && inputScale(inputs.DType) == 1 {
+		metadata[recipeKey] = string(t.Data.Recipe)
+	}
 	return diloco.Model{
 		Tensors:  l.weights,
 		Step:     l.step,
-		Metadata: map[string]string{classesKey: string(names), inputDTypeKey: inputs.DType},
+		Metadata: metadata,
 		Evaluate: func(batches iter.Seq[diloco.Batch]) (diloco.Metrics, error) {
 			m, _, err := l.evaluate(batches)
 			return m, err

@@ -37,7 +37,7 @@ func readIDX(t *testing.T, name string, header int) []byte {
 	return data[header:]
 }
 
-// The scripts in testdata/script/full check the other codecs, on whole hosts.
+// The scripts in e2e/testdata/script/full check the other codecs, on whole hosts.
 func TestTopKReachesItsAccuracyOnFashionMNIST(t *testing.T) {
 	const everyStep = 9375 * 2 * 4 * 203_530 // bytes, if each batch's gradient were exchanged as float32
 	n := standin.NewNetwork(t)

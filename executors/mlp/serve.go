@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/hypha-host/hypha/executors/mlp/internal/matrix"
@@ -21,6 +22,7 @@ import (
 const (
 	maxBody     = 16 << 20
 	maxRows     = 4096
+	maxValues   = maxBody / 2 // as many as a body of plain numbers can hold
 	maxGenerate = 1 << 16
 
 	// grace lets replies finish within the five seconds that a task has to stop.
@@ -65,6 +67,9 @@ func (c *checkpoint) handler() http.Handler {
 		route, answer = "/generate", c.complete
 		about = map[string]any{"model": "language", "context": c.context()}
 	}
+	if c.recipe != nil {
+		about["columns"] = c.recipe.names()
+	}
 	about["route"] = "POST " + route
 
 	mux := http.NewServeMux()
@@ -107,33 +112,72 @@ type prediction struct {
 	Probabilities []float32 `json:"probabilities"`
 }
 
-// predict classifies rows, each given as in the dataset: flat or nested, and
-// with pixels from 0 to 255.
-func (c *checkpoint) predict(w http.ResponseWriter, r *http.Request) error {
-	const example = `{"inputs": [[0, 1, 2], [3, 4, 5]]}`
+const rowsExample = `{"inputs": [[0, 1, 2], [3, 4, 5]]}`
+
+// requestedRows takes a list under "inputs", or one raw row by itself.
+func (c *checkpoint) requestedRows(r *http.Request) ([]any, error) {
 	var request struct {
 		Inputs []any `json:"inputs"`
 	}
-	if err := decodeRequest(r, &request, example); err != nil {
+	if c.recipe == nil {
+		err := decodeRequest(r, &request, rowsExample)
+		return request.Inputs, err
+	}
+	var body map[string]any
+	if err := decodeRequest(r, &body, `{"inputs": [{"COLUMN": VALUE, ...}]}`); err != nil || len(body) == 0 {
+		return nil, err
+	}
+	for key, value := range body {
+		if rows, isList := value.([]any); isList && len(body) == 1 && strings.EqualFold(key, "inputs") {
+			return rows, nil
+		} else if raw, isRow := value.(map[string]any); isRow && len(body) == 1 && key == "inputs" {
+			return []any{raw}, nil
+		}
+	}
+	return []any{body}, nil
+}
+
+// appendRow takes a raw row as an object. A list is a row as the dataset has
+// it: flat or nested, and with pixels from 0 to 255.
+func (c *checkpoint) appendRow(values []float32, i int, row any) ([]float32, error) {
+	if raw, isRaw := row.(map[string]any); isRaw && c.recipe != nil {
+		values, err := c.recipe.appendRow(values, raw)
+		if err != nil {
+			return nil, fmt.Errorf("row %d of inputs: %w", i, err)
+		}
+		return values, nil
+	}
+	values, ok := appendNumbers(values, row, c.scale)
+	if !ok || len(values) != (i+1)*c.inputs() {
+		return nil, fmt.Errorf("row %d of inputs is not %d numbers; send a list of rows, as in %s", i, c.inputs(), rowsExample)
+	}
+	return values, nil
+}
+
+func (c *checkpoint) predict(w http.ResponseWriter, r *http.Request) error {
+	rows, err := c.requestedRows(r)
+	if err != nil {
 		return err
 	}
-	if n := len(request.Inputs); n == 0 || n > maxRows {
-		return fmt.Errorf("inputs has %d rows; send 1 to %d, as in %s", n, maxRows, example)
+	if n := len(rows); n == 0 || n > maxRows {
+		return fmt.Errorf("inputs has %d rows; send 1 to %d, as in %s", n, maxRows, rowsExample)
 	}
 	var values []float32
-	for i, row := range request.Inputs {
-		var ok bool
-		if values, ok = appendNumbers(values, row, c.scale); !ok || len(values) != (i+1)*c.inputs() {
-			return fmt.Errorf("row %d of inputs is not %d numbers; send a list of rows, as in %s", i, c.inputs(), example)
+	for i, row := range rows {
+		if values, err = c.appendRow(values, i, row); err != nil {
+			return err
+		}
+		if len(values) > maxValues {
+			return fmt.Errorf("the rows give over %d inputs; send fewer at a time", maxValues)
 		}
 	}
 	p := c.newPass()
-	p.input = matrix.Of(values, len(request.Inputs), c.inputs())
+	p.input = matrix.Of(values, len(rows), c.inputs())
 	probabilities := p.forward()
 	if firstNotFinite(probabilities.Data) >= 0 {
 		return errors.New("the inputs are too large for float32 arithmetic")
 	}
-	predictions := make([]prediction, len(request.Inputs))
+	predictions := make([]prediction, len(rows))
 	for j := range predictions {
 		answer := &predictions[j]
 		if answer.Label = likeliest(probabilities, j); answer.Label < len(c.classes) {

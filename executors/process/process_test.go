@@ -1,6 +1,7 @@
 package process_test
 
 import (
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -49,6 +50,24 @@ func TestCommandThatCannotRunSaysWhy(t *testing.T) {
 	} {
 		if _, err := run(t, dir, settings); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", settings, err, want)
+		}
+	}
+}
+
+func TestFixedProgramStartsAmongAJobsFilesOnlyIfAllAreData(t *testing.T) {
+	t.Setenv("HYPHA_FIXED_PROGRAM", "1")
+	for file, seen := range map[string]bool{
+		"rows.csv": true, "model/model.safetensors": true,
+		"hypha_bridge/__init__.py": false, "Main.class": false, "libc.so.6": false, "python3": false, "a.dist-info/entry_points.txt": false,
+	} {
+		dir := t.TempDir()
+		path := filepath.Join(dir, file)
+		if err := errors.Join(os.Mkdir(dir+"/outputs", 0o700), os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, nil, 0o700)); err != nil {
+			t.Fatal(err)
+		}
+		got, err := run(t, dir, `{"command": ["sh", "-c", "test -e $0 && echo seen; test -e $WORK_DIR/$0 && : >outputs/done", "`+file+`"]}`)
+		if _, missing := os.Stat(dir + "/outputs/done"); (got == "seen\n") != seen || err != nil || missing != nil {
+			t.Errorf("%s: got %q, %v, %v", file, got, err, missing)
 		}
 	}
 }

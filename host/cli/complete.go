@@ -5,13 +5,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/printable"
-	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 )
 
 // completeJob offers the ids of the host's jobs, each described by its name.
 func completeJob(cmd *cobra.Command, args []string, _ string) (ids []cobra.Completion, _ cobra.ShellCompDirective) {
-	var views []scheduler.View
+	var views []jobs.View
 	if len(args) == 0 && ask(cmd, http.MethodGet, "/jobs", nil, &views) == nil {
 		for _, v := range views {
 			ids = append(ids, cobra.CompletionWithDesc(v.ID, printable.Line(v.Name)+", "+string(v.State)))

@@ -16,24 +16,25 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/hypha-host/hypha/host"
-	"github.com/hypha-host/hypha/host/internal/tomlfile"
+	"github.com/hypha-host/hypha/host/internal/base/tomlfile"
 	"github.com/hypha-host/hypha/sdk"
 )
 
 // settings are the keys of a host's config file.
 type settings struct {
-	State      string   `toml:"state"`
-	Roles      words    `toml:"roles"`
-	Listen     words    `toml:"listen"`
-	Peer       words    `toml:"peer"`
-	Announce   words    `toml:"announce"`
-	Join       string   `toml:"join"`
-	Open       bool     `toml:"open"`
-	Client     bool     `toml:"client"`
-	Rendezvous string   `toml:"rendezvous"`
-	Datasets   string   `toml:"datasets"`
-	HTTP       string   `toml:"http"`
-	LogLevel   logLevel `toml:"log_level"`
+	State      string    `toml:"state"`
+	Roles      words     `toml:"roles"`
+	Listen     words     `toml:"listen"`
+	Peer       words     `toml:"peer"`
+	Announce   words     `toml:"announce"`
+	Join       string    `toml:"join"`
+	Open       bool      `toml:"open"`
+	Client     bool      `toml:"client"`
+	Rendezvous string    `toml:"rendezvous"`
+	Datasets   string    `toml:"datasets"`
+	HTTP       string    `toml:"http"`
+	LogLevel   logLevel  `toml:"log_level"`
+	LogFormat  logFormat `toml:"log_format"`
 
 	Plugins string                    `toml:"plugins"`
 	Arbiter string                    `toml:"arbiter"`
@@ -42,7 +43,11 @@ type settings struct {
 	Price  float64           `toml:"price"`
 	CPU    float64           `toml:"cpu"`
 	Memory tomlfile.Size     `toml:"memory"`
+	GPUs   deviceList        `toml:"gpus"`
 	Drain  tomlfile.Duration `toml:"drain"`
+
+	Cache       tomlfile.Size     `toml:"cache"`
+	MaxPatience tomlfile.Duration `toml:"max_patience"`
 
 	AllowCommands bool                     `toml:"allow_commands"`
 	FetchHosts    words                    `toml:"fetch_hosts"`
@@ -67,12 +72,47 @@ func (w *words) UnmarshalText(text []byte) error {
 	return nil
 }
 
+// A deviceList is like words, but a number in it needs no quotes.
+type deviceList []any
+
+func (l *deviceList) UnmarshalText(text []byte) error {
+	var names words
+	err := names.UnmarshalText(text)
+	*l = deviceList{}
+	for _, name := range names {
+		*l = append(*l, name)
+	}
+	return err
+}
+
+// names is nil only if the list was never given.
+func (l deviceList) names() []string {
+	if l == nil {
+		return nil
+	}
+	names := make([]string, len(l))
+	for i, entry := range l {
+		names[i] = fmt.Sprint(entry)
+	}
+	return names
+}
+
 // A logLevel is a slog.Level whose error names the choices.
 type logLevel struct{ slog.Level }
 
 func (l *logLevel) UnmarshalText(text []byte) error {
 	if l.Level.UnmarshalText(text) != nil {
 		return fmt.Errorf("%q is not a log level; use debug, info, warn or error", text)
+	}
+	return nil
+}
+
+// A logFormat is text unless it is json.
+type logFormat struct{ json bool }
+
+func (f *logFormat) UnmarshalText(text []byte) error {
+	if f.json = string(text) == "json"; !f.json && string(text) != "text" {
+		return fmt.Errorf("%q is not a log format; use text or json", text)
 	}
 	return nil
 }
@@ -101,7 +141,8 @@ func loadSettings(cmd *cobra.Command) (settings, error) {
 			WeaklyTypedInput: true, DecodeHook: mapstructure.ComposeDecodeHookFunc(
 				mapstructure.TextUnmarshallerHookFunc(), mapstructure.StringToSliceHookFunc(","))}})
 	}
-	if err := layer(map[string]any{"state": defaultState(), "drain": "1m", "log_level": "info", "task_disk": "100GiB"}); err != nil {
+	defaults := map[string]any{"state": defaultState(), "drain": "1m", "log_level": "info", "task_disk": "100GiB", "cache": "20GiB", "max_patience": "10m"}
+	if err := layer(defaults); err != nil {
 		return s, err
 	}
 	if path := cmp.Or(flagText(cmd, "config"), os.Getenv("HYPHA_CONFIG")); path != "" {
@@ -203,7 +244,8 @@ func (s settings) host(stock []sdk.Plugin) host.Config {
 		StateDir: s.State, Roles: s.Roles, Listen: s.Listen, Peers: s.Peer, Announce: s.Announce,
 		Join: s.Join, Open: s.Open, Client: s.Client, Rendezvous: s.Rendezvous, Datasets: s.Datasets, HTTP: s.HTTP,
 		Stock: stock, Plugins: s.Plugins, PluginSettings: s.Plugin, Arbiter: s.Arbiter,
-		CPU: s.CPU, Memory: s.Memory.Bytes, Price: s.Price,
+		CPU: s.CPU, Memory: s.Memory.Bytes, GPUs: s.GPUs.names(), Price: s.Price,
+		Cache: cmp.Or(s.Cache.Bytes, -1), MaxPatience: cmp.Or(s.MaxPatience.Duration, -1),
 		Grants: host.Grants{
 			AllowCommands: s.AllowCommands, FetchHosts: s.FetchHosts, TaskEnv: s.TaskEnv, TaskPaths: s.TaskPaths,
 			TaskDisk: s.TaskDisk.Bytes, Executors: map[string]host.Executor{},

@@ -8,7 +8,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/catalog"
+	"github.com/hypha-host/hypha/host/internal/data/catalog"
 )
 
 func newDataCommand() *cobra.Command {

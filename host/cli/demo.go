@@ -12,23 +12,24 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/dataset"
-	"github.com/hypha-host/hypha/host/internal/jobfile"
-	"github.com/hypha-host/hypha/host/internal/prepare"
-	"github.com/hypha-host/hypha/host/internal/printable"
-	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
+	"github.com/hypha-host/hypha/host/internal/data/prepare"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 	"github.com/hypha-host/hypha/sdk"
 )
 
 const (
-	demoContext = 8       // bytes that the language model sees
+	demoContext = 8 // bytes that the language model sees
+	demoHoldout = 0.1
 	demoText    = 500_000 // about how many windows it trains on
 	demoRows    = 60_000  // the fewest rows that the classifier trains on
 	demoRounds  = 40      // and the fewest rounds
 )
 
 func newDemoCommand(stock []sdk.Plugin, files fs.FS) *cobra.Command {
-	var source prepare.Options
+	var source prepareFlags
 	var workers int
 	var out string
 	cmd := &cobra.Command{
@@ -36,7 +37,8 @@ func newDemoCommand(stock []sdk.Plugin, files fs.FS) *cobra.Command {
 		Short: "Train a small model on a private network on this machine",
 		Long: `Train a small model on a private network on this machine. By default it is a
 language model that learns from Hypha's own manual. With --data it learns from
-your text, or is a classifier of your table or images.`,
+your text, or is a classifier of your table or images. It takes the options of
+'hypha data prepare', and standardizes large features unless told otherwise.`,
 		Example: "  hypha demo\n  hypha demo --data flowers.csv --label species",
 		Args:    cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -68,10 +70,10 @@ your text, or is a classifier of your table or images.`,
 		},
 	}
 	cmd.Flags().StringVar(&source.Source, "data", "", "a dataset, or any `SRC` that 'hypha data prepare' takes")
-	cmd.Flags().StringVar(&source.Label, "label", "", "the `COLUMN` of a table to predict")
 	cmd.Flags().IntVar(&workers, "workers", 4, "train with `N` workers")
 	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out)")
 	addLocalFlags(cmd)
+	source.add(cmd, demoContext, fmt.Sprint(demoHoldout))
 	return cmd
 }
 
@@ -102,7 +104,8 @@ func demoJob(files fs.FS, dir string, manifest dataset.Manifest, workers int) (j
 	return job, nil
 }
 
-func demoData(cmd *cobra.Command, files fs.FS, source prepare.Options, scratch string) (string, dataset.Manifest, error) {
+func demoData(cmd *cobra.Command, files fs.FS, flags prepareFlags, scratch string) (string, dataset.Manifest, error) {
+	source := flags.Options
 	if source.Source != "" && dataset.IsDataset(source.Source) {
 		d, err := dataset.Open(source.Source)
 		if err != nil {
@@ -117,12 +120,22 @@ func demoData(cmd *cobra.Command, files fs.FS, source prepare.Options, scratch s
 			return "", dataset.Manifest{}, err
 		}
 	}
-	source.Out, source.Holdout, source.Context, source.Stride = filepath.Join(scratch, "demo"), 0.1, demoContext, 1
-	source.Standardize = prepare.IfLarge
-	if size := treeSize(source.Source); size > demoText {
-		source.Stride = int(min(size/demoText, demoContext)) // long text needs no overlapping windows
+	flags.Out = filepath.Join(scratch, "demo")
+	source, err := flags.options(cmd, source.Source)
+	if err != nil {
+		return "", dataset.Manifest{}, usagef("%v", err)
 	}
-	manifest, err := runPrepare(cmd, source)
+	source.Holdout = cmp.Or(source.Holdout, demoHoldout)
+	if !cmd.Flags().Changed("standardize") {
+		source.Standardize = prepare.IfLarge
+	}
+	// Long text needs no overlapping windows.
+	source.Stride = cmp.Or(source.Stride, int(min(max(treeSize(source.Source)/demoText, 1), int64(source.Context))))
+	manifest, summary, err := runPrepare(cmd, source)
+	if err == nil && flags.Source != "" {
+		summary.Dir = flags.Source
+		summary.print(cmd.ErrOrStderr())
+	}
 	return source.Out, manifest, err
 }
 
@@ -147,7 +160,7 @@ func treeSize(root string) (size int64) {
 	return size
 }
 
-func showSample(cmd *cobra.Command, view scheduler.View) {
+func showSample(cmd *cobra.Command, view jobs.View) {
 	baseline, language := view.Metrics["test_baseline_loss"]
 	sample, err := os.ReadFile(filepath.Join(view.Out, "sample.txt"))
 	if !language || err != nil {
@@ -162,7 +175,7 @@ func showSample(cmd *cobra.Command, view scheduler.View) {
 }
 
 // saveScaling keeps what the model's inputs need, since the demo's dataset goes.
-func saveScaling(cmd *cobra.Command, view scheduler.View, manifest dataset.Manifest) error {
+func saveScaling(cmd *cobra.Command, view jobs.View, manifest dataset.Manifest) error {
 	if manifest.Scaling == nil {
 		return nil
 	}
@@ -172,5 +185,8 @@ func saveScaling(cmd *cobra.Command, view scheduler.View, manifest dataset.Manif
 	}
 	file := filepath.Join(view.Out, "scaling.json")
 	fmt.Fprintf(cmd.ErrOrStderr(), "\nThe model takes each feature as (x - mean) / scale, by the lists in %s\n", printable.Line(file))
+	if manifest.ModelRecipe() != nil {
+		fmt.Fprintln(cmd.ErrOrStderr(), "When served, it does that itself for a raw row: an object with the table's column names.")
+	}
 	return os.WriteFile(file, append(text, '\n'), 0o666)
 }

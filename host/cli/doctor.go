@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net/http"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -16,10 +17,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host"
-	"github.com/hypha-host/hypha/host/internal/admin"
-	"github.com/hypha-host/hypha/host/internal/membership"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 	"github.com/hypha-host/hypha/host/internal/plugin"
+	jobstore "github.com/hypha-host/hypha/host/internal/scheduler/store"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -54,7 +56,10 @@ func newDoctorCommand(stock []sdk.Plugin) *cobra.Command {
 		Short: "Check a host, and say how to fix what is wrong",
 		Long: `Check a host's configuration, certificate, clock, gateways, reachability and
 plugins, and say how to fix what is wrong. It takes the settings of 'hypha host'.
-The clock, gateways and reachability can be checked only while the host runs.`,
+The clock, gateways and reachability can be checked only while the host runs.
+
+For a worker it lists the GPUs, and runs a small task through each executor,
+confined as a job's would be. Where PyTorch is installed, that opens each GPU.`,
 		Example: `  hypha doctor
   hypha doctor --config worker.toml`,
 		Args: cobra.NoArgs,
@@ -104,6 +109,9 @@ func diagnose(cmd *cobra.Command, stock []sdk.Plugin) (findings []finding) {
 		}
 		findings[len(findings)-1].Fix = "start `hypha host`, and run this again"
 	default:
+		if running.Twin {
+			add("identity", findingf(checkFailed, network.TwinCause).withFix(network.TwinFix))
+		}
 		add("clock", checkClock(*running))
 		add("gateways", checkGateways(*running))
 		add("reachability", checkReachability(*running))
@@ -113,7 +121,35 @@ func diagnose(cmd *cobra.Command, stock []sdk.Plugin) (findings []finding) {
 	} else {
 		add("plugins", checkPlugins(pluginHealth(cmd.Context(), cfg, running != nil)))
 	}
+	if running == nil && err == nil && cfgErr == nil {
+		add("jobs", checkJobs(s.State))
+	}
+	if cfgErr == nil && works(cfg, running) {
+		listing, gpus := checkGPUs(cmd.Context(), cfg)
+		add("gpus", listing)
+		if err := checkTasks(cmd.Context(), cfg, gpus, add); err != nil {
+			add("tasks", findingf(checkFailed, "%v", err).withFix("see that TMPDIR can be written to, and that loopback is up"))
+		}
+	}
 	return findings
+}
+
+// works reports whether the host is, or would be, a worker.
+func works(cfg host.Config, running *network.Status) bool {
+	if running != nil {
+		return !running.Open && slices.Contains(running.Roles, network.Worker)
+	}
+	return !cfg.Open && (len(cfg.Roles) == 0 || slices.Contains(cfg.Roles, string(network.Worker)))
+}
+
+// checkJobs is for a host that is not running. One that is has checked the file itself.
+func checkJobs(state string) finding {
+	path := filepath.Join(state, "jobs", "jobs.db")
+	if err := jobstore.Check(path); err != nil {
+		cause, fix, _ := strings.Cut(err.Error(), "; ")
+		return findingf(checkFailed, "%s", cause).withFix(cmp.Or(fix, "run this as the host's user"))
+	}
+	return findingf(checkPassed, "%s is sound, or has yet to be made", path)
 }
 
 func printFindings(w io.Writer, findings []finding) {
@@ -146,6 +182,11 @@ func checkSettings(cfg host.Config, store membership.Store) error {
 	member := card != nil || cardErr != nil || cfg.Join != ""
 	if member && cfg.Open {
 		err = errors.Join(err, errors.New("a member of a network cannot also be --open"))
+	}
+	for name, e := range cfg.Grants.Executors {
+		if len(e.Command) == 0 {
+			err = errors.Join(err, fmt.Errorf("executors.%s has no command", name))
+		}
 	}
 	addrs := network.Config{Listen: cfg.Listen, Peers: cfg.Peers, Announce: cfg.Announce, Open: cfg.Open}
 	return errors.Join(err, addrs.CheckAddrs(member))

@@ -9,7 +9,7 @@ import (
 
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 )
 
 // checkClock goes by the median peer, so that one wrong peer does not mislead it.

@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host"
-	"github.com/hypha-host/hypha/host/internal/membership"
-	"github.com/hypha-host/hypha/host/internal/nettest"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 )
 
@@ -68,6 +68,9 @@ func TestDoctorNamesEachFaultAndItsFix(t *testing.T) {
 		{checkReachability(network.Status{Private: true, Reachability: "private", Addrs: lan, Anchors: []network.AnchorStatus{up}}), checkPassed, "relay"},
 		{checkReachability(network.Status{Private: true, Reachability: "private", Addrs: lan, Roles: membership.AllRoles()}), checkWarning, "--announce"},
 		{checkReachability(network.Status{Private: true, Addrs: []string{nettest.Loopback}}), checkWarning, "no other machine"},
+		{checkConfinement("files by Landlock v10"), checkPassed, "v10"},
+		{checkConfinement("files by Landlock v1, under which"), checkWarning, "hwe"},
+		{checkConfinement("files not confined (no Landlock)"), checkWarning, "trust"},
 		{checkPlugins([]plugin.Info{{Health: plugin.Healthy}, {Health: plugin.Off}}, nil), checkPassed, "2 loaded"},
 		{checkPlugins([]plugin.Info{{Name: "mine", Health: plugin.Broken, Error: "bad checksum"}}, nil), checkFailed, "mine is broken: bad checksum"},
 	} {

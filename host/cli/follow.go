@@ -11,10 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/admin"
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
 )
 
 const (
@@ -27,7 +28,7 @@ const (
 type follower struct {
 	cmd    *cobra.Command
 	state  string
-	view   scheduler.View
+	view   jobs.View
 	bar    *progress
 	offset int64
 	begun  map[string][]string // the pieces of long lines, by their source
@@ -51,7 +52,7 @@ func (f *follower) start(route string, body any) error {
 
 // poll reads the job and then its log, so that the log of an ended job is whole.
 func (f *follower) poll(ctx context.Context, show func(scheduler.Entry)) error {
-	var view scheduler.View
+	var view jobs.View
 	if err := admin.Call(ctx, f.state, http.MethodGet, jobRoute("show", f.view.ID), nil, &view); err != nil {
 		return err
 	}

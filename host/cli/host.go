@@ -4,16 +4,14 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
-	"os"
-	"os/signal"
 	"sync"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host"
-	"github.com/hypha-host/hypha/host/internal/admin"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -21,8 +19,8 @@ func newHostCommand(stock []sdk.Plugin) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "host",
 		Short: "Run a host until it is interrupted",
-		Long: `Run a host until it is interrupted. A worker then hands in its work before it
-leaves; interrupt it again to stop at once.
+		Long: `Run a host until it is interrupted, or its terminal closes. A worker then hands
+in its work before it leaves; interrupt it again to stop at once.
 
 Settings come from defaults, then --config, then HYPHA_* variables, then flags.`,
 		Example: `  hypha host --plugins ./plugins --datasets ./datasets
@@ -41,9 +39,12 @@ func runHost(cmd *cobra.Command, stock []sdk.Plugin) error {
 	}
 	cfg := s.host(stock)
 	cfg.Logger = newLogger(cmd, s.LogLevel.Level)
-	interrupts := make(chan os.Signal, 2)
-	signal.Notify(interrupts, os.Interrupt, syscall.SIGTERM)
-	defer signal.Stop(interrupts)
+	if s.LogFormat.json {
+		cfg.Logger = slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: s.LogLevel.Level}))
+	}
+	slog.SetDefault(cfg.Logger) // for what libraries and HTTP servers log
+	signals := watchStopSignals()
+	defer signals.stop()
 	h, err := host.Start(cmd.Context(), cfg)
 	if err != nil {
 		return err
@@ -52,7 +53,7 @@ func runHost(cmd *cobra.Command, stock []sdk.Plugin) error {
 	if admin.Call(cmd.Context(), s.State, http.MethodGet, "/status", nil, &status) == nil {
 		_ = report(cmd, status, func(w io.Writer) { printWelcome(w, status) }) // a host outlives a closed output
 	}
-	<-cmd.Context().Done()
+	interrupted := signals.awaitFirst(cmd.Context())
 
 	cfg.Logger.Info("stopping; interrupt again to skip the wait for running tasks")
 	ctx, cancel := context.WithTimeout(context.Background(), s.Drain.Duration)
@@ -61,12 +62,7 @@ func runHost(cmd *cobra.Command, stock []sdk.Plugin) error {
 		h.Drain(ctx)
 		cancel()
 	})
-	for range 2 { // the first is the one that ended the command's context
-		select {
-		case <-interrupts:
-		case <-ctx.Done():
-		}
-	}
+	signals.awaitImpatience(ctx, interrupted)
 	cancel()
 	draining.Wait()
 	return h.Close()

@@ -9,10 +9,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/jobfile"
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
-	"github.com/hypha-host/hypha/host/internal/wait"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -71,7 +72,7 @@ an interruption, the same command with the same --out continues the job.`,
 					return err
 				}
 			}
-			return launch(cmd, "/jobs", scheduler.Submission{Job: job, Out: out}, detach)
+			return launch(cmd, "/jobs", jobs.Submission{Job: job, Out: out}, detach)
 		},
 	}
 	cmd.Flags().IntVar(&workers, "local", 0, "run on a private network of `N` workers on this machine")
@@ -95,7 +96,7 @@ func launch(cmd *cobra.Command, route string, body any, detach bool) error {
 }
 
 // conclude reports a job that was started, and fails if the job did.
-func conclude(cmd *cobra.Command, view scheduler.View, err error) error {
+func conclude(cmd *cobra.Command, view jobs.View, err error) error {
 	if err != nil {
 		return err
 	}
@@ -127,7 +128,7 @@ func newJobCall(verb, short, method string) *cobra.Command {
 	return &cobra.Command{
 		Use: verb + " ID", Short: short, Example: "  hypha job " + verb + " 3f9a1c07be", Args: cobra.ExactArgs(1), ValidArgsFunction: completeJob,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var view scheduler.View
+			var view jobs.View
 			if err := ask(cmd, method, jobRoute(verb, args[0]), nil, &view); err != nil {
 				return err
 			}
@@ -156,7 +157,7 @@ func newRemoveCommand() *cobra.Command {
 resumed. Its results stay.`,
 		Example: "  hypha job remove 3f9a1c07be", Args: cobra.ExactArgs(1), ValidArgsFunction: completeJob,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var view scheduler.View
+			var view jobs.View
 			if err := ask(cmd, http.MethodPost, jobRoute("remove", args[0]), nil, &view); err != nil {
 				return err
 			}

@@ -10,12 +10,14 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/hypha-host/hypha/host/internal/jobfile"
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
+	"github.com/hypha-host/hypha/host/internal/jobs/train"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 )
 
-func printJobs(w io.Writer, views []scheduler.View) {
+func printJobs(w io.Writer, views []jobs.View) {
 	var rows [][]string
 	for _, v := range views {
 		_, _, text := headway(v)
@@ -25,7 +27,7 @@ func printJobs(w io.Writer, views []scheduler.View) {
 }
 
 // headway says how far a job is, on one line.
-func headway(v scheduler.View) (done, total int64, text string) {
+func headway(v jobs.View) (done, total int64, text string) {
 	switch {
 	case v.Training != nil:
 		parts := []string{fmt.Sprintf("round %d/%d", v.Rounds, v.TotalRounds), humanize.Comma(v.Samples) + " samples"}
@@ -35,20 +37,43 @@ func headway(v scheduler.View) (done, total int64, text string) {
 			}
 		}
 		if v.SecondsLeft > 0 {
-			parts = append(parts, (time.Duration(v.SecondsLeft+1)*time.Second).String()+" left")
+			parts = append(parts, timeLeft(v.SecondsLeft))
+		}
+		if v.Loading != nil {
+			parts = append(parts, "loading "+moving(v.Loading))
+		} else if v.Saving != nil {
+			parts = append(parts, "saving "+moving(v.Saving))
 		}
 		return v.Samples, v.TotalSamples, strings.Join(parts, "  ")
 	case v.Tasks == nil:
 		return 0, 0, ""
 	case v.Kind == jobfile.KindServe:
 		text = fmt.Sprintf("%d/%d replicas ready", v.Tasks.Done, v.Tasks.Total)
+		if v.Busy > 0 {
+			text += fmt.Sprintf(", %d busy", v.Busy)
+		}
 	default:
 		text = fmt.Sprintf("%d/%d tasks done", v.Tasks.Done, v.Tasks.Total)
 	}
 	return int64(v.Tasks.Done), int64(v.Tasks.Total), text
 }
 
-func printJob(w io.Writer, v scheduler.View) {
+func timeLeft(seconds float64) string {
+	return (time.Duration(seconds+1) * time.Second).String() + " left"
+}
+
+func moving(t *train.Transfer) string {
+	if t == nil {
+		return ""
+	}
+	text := humanize.Bytes(uint64(t.Bytes)) + " of " + humanize.Bytes(uint64(t.Bytes+t.BytesLeft))
+	if t.SecondsLeft > 0 {
+		text += ", " + timeLeft(t.SecondsLeft)
+	}
+	return text
+}
+
+func printJob(w io.Writer, v jobs.View) {
 	state := string(v.State)
 	if !v.Ended.IsZero() {
 		state += " after " + v.Ended.Sub(v.Created).Round(100*time.Millisecond).String()
@@ -60,13 +85,23 @@ func printJob(w io.Writer, v scheduler.View) {
 		}
 	}
 	if v.Training != nil {
+		if v.TotalBytes > 0 || v.OverallUtilisation > 0 {
+			add("utilisation", fmt.Sprintf("%.0f%% of the whole job, and %.0f%% of its rounds", 100*v.OverallUtilisation, 100*v.Utilisation))
+			add("traffic", humanize.Bytes(uint64(v.TotalBytes))+" in all")
+		} else {
+			add("utilisation", fmt.Sprintf("%.0f%% of its rounds", 100*v.Utilisation))
+		}
 		add("rounds", fmt.Sprintf("%d of %d", v.Rounds, v.TotalRounds))
 		add("samples", humanize.Comma(v.Samples)+" of "+humanize.Comma(v.TotalSamples))
 		if v.State != scheduler.Succeeded && v.SavedRound > 0 {
 			add("saved", fmt.Sprint("round ", v.SavedRound))
 		}
 		add("updates", humanize.Bytes(uint64(v.UpdateBytes)))
-		add("utilisation", fmt.Sprintf("%.0f%%", 100*v.Utilisation))
+		add("loading", moving(v.Loading))
+		add("saving", moving(v.Saving))
+		if s := v.Settings; s.SamplesPerRound > 0 {
+			add("settings", fmt.Sprintf("samples_per_round %d, outer_rate %.3g, outer_momentum %.2g, aggregators %d", s.SamplesPerRound, s.OuterRate, s.OuterMomentum, s.Aggregators))
+		}
 	} else {
 		_, _, text := headway(v)
 		add("progress", text)
@@ -75,6 +110,17 @@ func printJob(w io.Writer, v scheduler.View) {
 		add(name, fmt.Sprintf("%.4g", v.Metrics[name]))
 	}
 	add("url", v.URL)
+	add("listen", v.Listen)
+	if r := v.Requests; r != nil {
+		add("requests", fmt.Sprintf("%s, and %d in progress", humanize.Comma(r.Total), r.Active))
+		add("errors", humanize.Comma(r.Errors))
+		if r.Refused > 0 {
+			add("refused", humanize.Comma(r.Refused)+", for their key or their Host")
+		}
+		if l := r.Latency; r.Total > 0 {
+			add("latency", fmt.Sprintf("median %.1f ms, 95%% within %.1f ms, 99%% within %.1f ms", 1000*l.P50, 1000*l.P95, 1000*l.P99))
+		}
+	}
 	if v.Training != nil {
 		add("checkpoint", v.Checkpoint)
 	}
@@ -97,12 +143,17 @@ func printJob(w io.Writer, v scheduler.View) {
 		}
 		table(w, []string{"WORKER", "ROLE", "PRICE", counted}, rows)
 	}
+	if v.Training != nil {
+		for _, text := range v.Warnings {
+			fmt.Fprintf(w, "\nwarning: %s\n", printable.Lines(text))
+		}
+	}
 	if v.Reason != "" {
 		fmt.Fprintf(w, "\n%s\n", why(v))
 	}
 }
 
-func why(v scheduler.View) string {
+func why(v jobs.View) string {
 	verb := "is waiting"
 	if v.State == scheduler.Failed {
 		verb = "failed"

@@ -14,12 +14,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/admin"
-	"github.com/hypha-host/hypha/host/internal/dataset"
-	"github.com/hypha-host/hypha/host/internal/jobfile"
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
-	"github.com/hypha-host/hypha/host/internal/seat"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
+	"github.com/hypha-host/hypha/host/internal/ui/local"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -49,12 +50,12 @@ func defaultOut(name string) (string, error) {
 
 // runLocally runs a job on a private network. Its state stays in the output
 // folder unless it succeeds, so that the same command can continue it.
-func runLocally(cmd *cobra.Command, stock []sdk.Plugin, job jobfile.Job, workers int, out string) (view scheduler.View, err error) {
+func runLocally(cmd *cobra.Command, stock []sdk.Plugin, job jobfile.Job, workers int, out string) (view jobs.View, err error) {
 	s, err := loadSettings(cmd)
 	if err != nil {
 		return view, err
 	}
-	place := seat.Seat{Workers: workers}
+	place := local.Host{Workers: workers}
 	if place.Datasets, err = pinDataset(&job, s.Datasets); err != nil {
 		return view, err
 	}
@@ -95,7 +96,7 @@ func runLocally(cmd *cobra.Command, stock []sdk.Plugin, job jobfile.Job, workers
 	}
 	f := newFollower(cmd, cfg.StateDir)
 	f.giveUp = localPatience
-	if err = f.start("/jobs", scheduler.Submission{Job: job, Out: out, Continue: true}); err == nil {
+	if err = f.start("/jobs", jobs.Submission{Job: job, Out: out, Continue: true}); err == nil {
 		err = f.follow()
 	}
 	return f.view, err

@@ -13,9 +13,9 @@ import (
 	"sync"
 
 	"github.com/hypha-host/hypha/host"
-	"github.com/hypha-host/hypha/host/internal/admin"
-	"github.com/hypha-host/hypha/host/internal/jobfile"
-	"github.com/hypha-host/hypha/host/internal/seat"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
+	"github.com/hypha-host/hypha/host/internal/ui/local"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -28,7 +28,7 @@ type localNetwork struct {
 // startLocal starts a network on loopback whose workers are each large enough
 // for job. Of user it takes only the state folder, the dashboard and whatever
 // concerns plugins and executors.
-func startLocal(ctx context.Context, user host.Config, job jobfile.Job, place seat.Seat) (*localNetwork, error) {
+func startLocal(ctx context.Context, user host.Config, job jobfile.Job, place local.Host) (*localNetwork, error) {
 	each := job.Resources(job.Role())
 	if job.Kind == jobfile.KindTrain {
 		each, place.Workers = each.Add(job.Resources(sdk.RoleAggregator)), max(place.Workers, job.Train.Aggregators)
@@ -36,14 +36,14 @@ func startLocal(ctx context.Context, user host.Config, job jobfile.Job, place se
 	base := host.Config{
 		StateDir: user.StateDir, Listen: []string{"/ip4/127.0.0.1/tcp/0"}, Logger: user.Logger,
 		Stock: user.Stock, Plugins: user.Plugins, PluginSettings: user.PluginSettings, Arbiter: user.Arbiter,
-		CPU: each.CPU, Memory: each.Memory, Price: user.Price,
+		CPU: each.CPU, Memory: each.Memory, GPUs: user.GPUs, Price: user.Price,
 		Grants: host.Grants{AllowCommands: true, FetchHosts: []string{"*"}, Executors: stockExecutors(job)},
 	}
 	maps.Copy(base.Grants.Executors, user.Grants.Executors)
 
 	cfg := base
 	cfg.Roles, cfg.HTTP = []string{"gateway", "scheduler", "data"}, user.HTTP
-	head, err := host.Start(seat.With(ctx, place), cfg)
+	head, err := host.Start(local.With(ctx, place), cfg)
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +53,7 @@ func startLocal(ctx context.Context, user host.Config, job jobfile.Job, place se
 		cfg, place := base, place
 		cfg.StateDir, place.Number = filepath.Join(base.StateDir, fmt.Sprint("worker-", i+1)), i
 		cfg.Roles, cfg.Peers = []string{"worker"}, head.Addrs()[:1]
-		if n.workers[i], err = host.Start(seat.With(ctx, place), cfg); err != nil {
+		if n.workers[i], err = host.Start(local.With(ctx, place), cfg); err != nil {
 			return err
 		}
 		return checkExecutor(ctx, cfg.StateDir, job.Workers.Executor)

@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/jobfile"
-	"github.com/hypha-host/hypha/host/internal/tomlfile"
+	"github.com/hypha-host/hypha/host/internal/base/tomlfile"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 )
 
 var update = flag.Bool("update", false, "rewrite docs/commands.md")

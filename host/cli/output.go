@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
 )
 
 func wantsJSON(cmd *cobra.Command) bool {

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"regexp"
@@ -12,8 +11,8 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/estimate"
-	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/estimate"
 )
 
 type plan struct {
@@ -23,7 +22,7 @@ type plan struct {
 
 func newPlanCommand() *cobra.Command {
 	var c estimate.Conditions
-	var weights, bandwidth, aggregatorBandwidth string
+	var weights, rows, bandwidth, aggregatorBandwidth string
 	cmd := &cobra.Command{
 		Use:     "plan JOB.toml --weights N",
 		Short:   "Estimate a training job's traffic, memory and utilisation",
@@ -32,11 +31,13 @@ func newPlanCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			count := quantity(weights, "")
 			c.Weights, c.Bandwidth = int64(count), quantity(bandwidth, "bit|bit/s|bps")
-			c.AggregatorBandwidth = quantity(cmp.Or(aggregatorBandwidth, bandwidth), "bit|bit/s|bps")
+			c.AggregatorBandwidth, c.Rows = quantity(aggregatorBandwidth, "bit|bit/s|bps"), int64(min(quantity(rows, ""), 1e15))
 			switch {
 			case count < 1 || count > 1e13:
 				return usagef("--weights must be the number of trained weights, such as 124M or 1.5B")
-			case c.Bandwidth < 1 || c.AggregatorBandwidth < 1:
+			case rows != "" && c.Rows < 1:
+				return usagef("--rows must be the number of rows in the dataset, such as 60000 or 2M")
+			case c.Bandwidth < 1 || aggregatorBandwidth != "" && c.AggregatorBandwidth < 1:
 				return usagef("a bandwidth must be in bits a second, such as 50Mbit or 1Gbit")
 			case c.Step <= 0 || c.RoundTrip < 0:
 				return usagef("--step-time must be above 0, and --round-trip not below")
@@ -54,6 +55,7 @@ func newPlanCommand() *cobra.Command {
 	}
 	f := cmd.Flags()
 	f.StringVar(&weights, "weights", "", "the `NUMBER` of trained weights, such as 124M or 1.5B")
+	f.StringVar(&rows, "rows", "", fmt.Sprintf("the `NUMBER` of rows in the dataset (default: %d batches for each trainer)", estimate.AssumedSteps))
 	f.StringVar(&bandwidth, "bandwidth", "100Mbit", "a trainer's `RATE` each way")
 	f.StringVar(&aggregatorBandwidth, "aggregator-bandwidth", "", "an aggregator's `RATE` each way (default: a trainer's)")
 	f.DurationVar(&c.Step, "step-time", time.Second, "how long one batch takes")
@@ -77,9 +79,13 @@ func quantity(text, units string) float64 {
 
 func (p plan) print(w io.Writer) {
 	size := func(n int64) string { return humanize.Bytes(uint64(n)) }
+	span := func(seconds float64) time.Duration { return time.Duration(min(seconds, 9e9)+0.5) * time.Second }
 	fmt.Fprintln(w, "An estimate, for trainers that are all alike:")
 	table(w, nil, [][]string{
-		{"  utilisation", fmt.Sprintf("%.0f%%", 100*p.Utilisation)},
+		{"  utilisation", fmt.Sprintf("%.0f%% of the whole job, and %.0f%% of its rounds", 100*p.OverallUtilisation, 100*p.Utilisation)},
+		{"  the job", fmt.Sprintf("%v, of which %v is the start and %v the end", span(p.TotalSeconds), span(p.StartSeconds), span(p.EndSeconds))},
+		{"  traffic in all", size(p.TotalBytes)},
+		{"  aggregators", fmt.Sprint(p.Aggregators)},
 		{"  a round", fmt.Sprintf("%.1f s, of which %.1f s is computing", p.RoundSeconds, p.ComputeSeconds)},
 		{"  traffic a round", fmt.Sprintf("%s for each trainer, %s for each aggregator", size(p.TrainerBytes), size(p.AggregatorBytes))},
 		{"  memory", fmt.Sprintf("%s more for each trainer, %s for each aggregator", size(p.TrainerMemory), size(p.AggregatorMemory))},
@@ -92,6 +98,6 @@ func (p plan) print(w io.Writer) {
 	for _, s := range p.Suggestions {
 		rows = append(rows, []string{"  " + s.Setting, fmt.Sprintf("# %.0f%%", 100*s.Utilisation)})
 	}
-	fmt.Fprintln(w, "\nUnder [train], these would bring the utilisation in turn to:")
+	fmt.Fprintln(w, "\nUnder [train], these would bring the utilisation of its rounds in turn to:")
 	table(w, nil, rows)
 }

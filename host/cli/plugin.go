@@ -11,10 +11,10 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/hypha-host/hypha/host/internal/base/printable"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/plugin/build"
 	"github.com/hypha-host/hypha/host/internal/plugin/scaffold"
-	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk"
 )
 

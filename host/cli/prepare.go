@@ -4,15 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
-	"github.com/hypha-host/hypha/host/internal/dataset"
-	"github.com/hypha-host/hypha/host/internal/prepare"
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
+	"github.com/hypha-host/hypha/host/internal/data/prepare"
 )
 
 // prepareFlags holds the options, and the flags that are spelled differently.
@@ -30,8 +28,10 @@ func newPrepareCommand() *cobra.Command {
 		Short: "Turn your own files into a dataset",
 		Long: `Turn a file or a folder into a shuffled dataset in DIR, which must be new or empty.
 
-SRC may be CSV, TSV, JSON Lines, Parquet, NPY, NPZ, IDX, text, or PNG and JPEG
-images in a folder for each class. Files named train and test stay apart.`,
+SRC may be a table (CSV, TSV, XLSX, JSON Lines, Parquet), arrays (NPY, NPZ, IDX),
+text, or images (PNG, JPEG, WebP, BMP) in a folder for each class or with a table
+of labels. It may be compressed, or in a ZIP or tar archive. Files named train
+and test stay apart. Categories, dates and gaps in a table are encoded.`,
 		Example: `  hypha data prepare flowers.csv --label species --holdout 0.2 --out datasets/flowers
   hypha data prepare photos --resize 32x32 --out datasets/photos
   hypha data prepare book.txt --context 128 --out datasets/book`,
@@ -46,36 +46,60 @@ images in a folder for each class. Files named train and test stay apart.`,
 			if err != nil {
 				return usagef("%v", err)
 			}
-			m, err := runPrepare(cmd, opts)
+			_, s, err := runPrepare(cmd, opts)
 			if err != nil {
 				return err
 			}
-			s := prepareSummary{opts.Out, m.Digest(), m.Rows(), m.TestRows(), len(m.Slices()), m.Size(), m.Tensors, m.Classes}
 			return report(cmd, s, s.print)
 		},
 	}
+	cmd.Flags().StringVar(&f.Out, "out", "", "the `DIR` to write")
+	f.add(cmd, prepare.DefaultContext, "0.1 of text, otherwise 0")
+	return cmd
+}
+
+// add gives a command the flags that say how a source is read.
+func (f *prepareFlags) add(cmd *cobra.Command, context int, holdout string) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVar(&f.Out, "out", "", "the `DIR` to write")
-	flags.StringVar(&f.Label, "label", "", "the `COLUMN` or array to predict, by name or by number from 1")
+	flags.Var(oneColumn{&f.Label}, "label", "the `COLUMN` or array to predict, by name or by number from 1")
 	flags.BoolVar(&f.NoLabel, "no-label", false, "store inputs only")
-	flags.Float64Var(&f.Holdout, "holdout", 0, "the `SHARE` to test on if SRC has no test split (default 0.1 of text, otherwise 0)")
+	flags.Float64Var(&f.Holdout, "holdout", 0, "the `SHARE` to test on if SRC has no test split (default "+holdout+")")
 	flags.Uint64Var(&f.Seed, "seed", 0, "the `NUMBER` that decides the shuffle")
 	flags.StringVar(&f.Format, "format", "", "the `NAME` of the format, if the files do not show it: "+strings.Join(prepare.Formats, ", "))
 	flags.StringSliceVar(&f.Ignore, "ignore", nil, "`COLUMNS` or arrays to leave out")
-	flags.Float64Var(&f.fill, "fill", 0, "the `NUMBER` that stands in for a missing feature (default: refuse it)")
+	flags.Float64Var(&f.fill, "fill", 0, "the `NUMBER` that stands in for a missing feature (default in a table: the column's mean)")
+	flags.StringSliceVar(&f.Missing, "missing", nil, "further `VALUES` that mark a gap in a table, such as unknown or -999")
+	flags.StringSliceVar(&f.Categories, "categories", nil, "`COLUMNS` to encode as categories, even if they hold numbers or many values")
+	flags.StringVar(&f.Dates, "dates", "", "the `ORDER` of a date such as 01/02/2024: dmy or mdy (default: detected)")
+	flags.StringVar(&f.Sheet, "sheet", "", "the `NAME` of the sheet to read, if a workbook has several")
 	flags.BoolVar(&f.standardize, "standardize", false, "bring each feature to mean 0 and deviation 1, and record how")
 	flags.BoolVar(&f.Regression, "regression", false, "store labels as quantities, even if all are whole numbers")
-	flags.BoolVar(&f.ExactLabels, "exact-labels", false, "keep apart labels such as A and a")
+	flags.BoolVar(&f.ExactLabels, "exact-labels", false, "keep apart labels such as A and a, or 01 and 1")
 	flags.StringVar(&f.separator, "separator", "", "the `CHARACTER` between cells, or tab (default: detected)")
 	flags.StringVar(&f.decimal, "decimal", "", "the decimal `MARK`, . or , (default: detected)")
 	flags.StringVar(&f.Encoding, "encoding", "", "the `NAME` of a legacy encoding, such as windows-1251")
-	flags.StringVar(&f.Text, "text", "", "the `COLUMN` of a table to read as running text")
-	flags.IntVar(&f.Context, "context", prepare.DefaultContext, "the `BYTES` of text that a row predicts from")
+	flags.Var(oneColumn{&f.Text}, "text", "the `COLUMN` of a table to read as running text")
+	flags.IntVar(&f.Context, "context", context, "the `BYTES` of text that a row predicts from")
 	flags.IntVar(&f.Stride, "stride", 0, "the `BYTES` from one row of text to the next (default: the context)")
 	flags.StringVar(&f.resize, "resize", "", "the `WIDTHxHEIGHT` to scale images to")
 	completeFlag(cmd, "format", prepare.Formats...)
-	return cmd
+	completeFlag(cmd, "dates", "dmy", "mdy")
+}
+
+// A oneColumn is a flag that refuses a second column, since the first would
+// then become a feature unnoticed.
+type oneColumn struct{ name *string }
+
+func (c oneColumn) String() string { return *c.name }
+func (oneColumn) Type() string     { return "string" }
+
+func (c oneColumn) Set(name string) error {
+	if *c.name != "" && *c.name != name {
+		return fmt.Errorf("it takes one column, and %q is already named; choose one, and leave the other out with --ignore", *c.name)
+	}
+	*c.name = name
+	return nil
 }
 
 func (f prepareFlags) options(cmd *cobra.Command, source string) (prepare.Options, error) {
@@ -121,45 +145,18 @@ func characterFlag(name, value string) (rune, error) {
 }
 
 // runPrepare shows progress, and then the notes, which a bar would draw over.
-func runPrepare(cmd *cobra.Command, opts prepare.Options) (dataset.Manifest, error) {
+func runPrepare(cmd *cobra.Command, opts prepare.Options) (dataset.Manifest, prepareSummary, error) {
+	var s prepareSummary
 	var notes []string
 	bar := newProgress(cmd.ErrOrStderr())
 	opts.Progress = func(done, total int64) { bar.update(done, total, "preparing "+printable.Line(opts.Source)) }
 	opts.Note = func(text string) { notes = append(notes, text) }
+	opts.Counted = func(train, test []int64) { s.ClassRows, s.ClassTestRows = train, test }
 	m, err := prepare.Run(cmd.Context(), opts)
 	bar.finish()
 	for _, text := range notes {
 		fmt.Fprintln(cmd.ErrOrStderr(), "note:", printable.Line(text))
 	}
-	return m, err
-}
-
-type prepareSummary struct {
-	Dir      string           `json:"dir"`
-	Digest   string           `json:"digest"`
-	Rows     int64            `json:"rows"`
-	TestRows int64            `json:"test_rows"`
-	Slices   int              `json:"slices"`
-	Size     int64            `json:"size"`
-	Tensors  []dataset.Tensor `json:"tensors"`
-	Classes  []string         `json:"classes,omitempty"`
-}
-
-func (s prepareSummary) print(w io.Writer) {
-	fmt.Fprintf(w, "Prepared %s: %s rows to train on and %s to test, %s in %d slices\n",
-		printable.Line(s.Dir), humanize.Comma(s.Rows), humanize.Comma(s.TestRows), humanize.Bytes(uint64(s.Size)), s.Slices)
-	for _, t := range s.Tensors {
-		fmt.Fprintf(w, "  %s\n", t)
-	}
-	if n := len(s.Classes); n > 0 {
-		const most = 20
-		var names []string
-		for _, name := range s.Classes[:min(n, most)] {
-			names = append(names, printable.Line(name))
-		}
-		if n > most {
-			names = append(names, "...")
-		}
-		fmt.Fprintf(w, "  classes (%d): %s\n", n, strings.Join(names, ", "))
-	}
+	s.describe(opts.Out, m)
+	return m, s, err
 }

@@ -1,6 +1,7 @@
 package dht
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"slices"
@@ -157,8 +158,11 @@ func (r *reading) release(q *quest, winners []*candidate, complete bool) {
 
 // follow reports false if the leader gave up, and q must be searched for after all.
 func (r *reading) follow(ctx context.Context, q *quest, leader *sharedGet) bool {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer q.onCancel(cancel)()
 	if _, err := receive(ctx, r.DHT, leader.done); err != nil {
-		r.conclude(q, err)
+		r.conclude(q, cmp.Or(q.cancelled(), err))
 		return true
 	}
 	if !leader.complete {

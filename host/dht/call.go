@@ -162,7 +162,7 @@ func (d *DHT) store(to *routing.Contact, request *wire.StoreRequest) ([]error, e
 	}
 	for i, stored := range response.Stored {
 		if !stored && verdicts[i] == nil {
-			verdicts[i] = refuse(ErrRefused, "peer %s refused without a reason; it may hold a later value", to.Peer)
+			verdicts[i] = refuse(errUnexplained, "peer %s refused without a reason; it may hold a later value", to.Peer)
 		}
 	}
 	return verdicts, nil

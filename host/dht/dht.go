@@ -47,7 +47,9 @@ type DHT struct {
 
 	reachable atomic.Bool
 	roundTrip atomic.Int64 // smoothed, in nanoseconds
+	panics    atomic.Int64
 	calls     chan struct{}
+	turns     map[string]chan struct{} // of the calls being served, by method
 	chores    chan struct{}
 	callers   *lru.Cache[peer.ID, *rate.Limiter]
 	dialled   *lru.Cache[peer.ID, struct{}] // for our own searches and stores
@@ -81,6 +83,7 @@ func New(h host.Host, opts ...Option) (*DHT, error) {
 		group:     group.New(),
 		records:   newRecords(cfg.limits, cfg.caching.Bytes),
 		calls:     make(chan struct{}, cfg.parallelCalls),
+		turns:     map[string]chan struct{}{wire.Store: make(chan struct{}, maxStores), wire.Find: make(chan struct{}, maxFinds)},
 		chores:    make(chan struct{}, maxChores),
 		strangers: make(chan *routing.Contact, 256),
 		newcomers: make(chan *routing.Contact, 1024),
@@ -154,12 +157,13 @@ type Stats struct {
 	Records       int // held as a replica
 	Bytes         int // as counted against [Limits.Bytes]
 	CachedRecords int
+	Panics        int // in serving calls, each of which failed alone
 }
 
 // Stats returns a snapshot of the node.
 func (d *DHT) Stats() Stats {
 	stats := d.records.stats()
-	stats.Peers = d.peerCount()
+	stats.Peers, stats.Panics = d.peerCount(), int(d.panics.Load())
 	return stats
 }
 

@@ -37,6 +37,9 @@ var (
 // errTied is the kind of ErrStale that a copy of the very same record can cause.
 var errTied = fmt.Errorf("%w", ErrStale)
 
+// errUnexplained is the kind of ErrRefused that came with no reason.
+var errUnexplained = fmt.Errorf("%w", ErrRefused)
+
 var errAlone = fmt.Errorf("%w, and this node is not a replica; connect it to one that does", ErrNoPeers)
 
 // limitPrefix marks a whole call as refused for a limit, since the envelope has

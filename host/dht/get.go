@@ -53,7 +53,7 @@ func (d *DHT) GetMany(ctx context.Context, keys []any, opts ...GetOption) []Foun
 }
 
 // GetEach is like [DHT.GetMany], but yields each key's index and outcome as soon
-// as it is known. Leaving the loop cancels the rest.
+// as it is known. Leaving the loop cancels the rest, and [Cancellable] one key.
 func (d *DHT) GetEach(ctx context.Context, keys []any, opts ...GetOption) iter.Seq2[int, Found] {
 	return func(yield func(int, Found) bool) {
 		var search sync.WaitGroup
@@ -84,12 +84,15 @@ func (d *DHT) get(ctx context.Context, keys []any, opts []GetOption, deliver fun
 	}
 	quests := make([]*quest, 0, len(keys))
 	for i, k := range keys {
-		parsed, err := parseKey(k)
-		if err = cmp.Or(err, d.ended(ctx)); err != nil {
+		q := &quest{index: i}
+		var err error
+		k, q.own = cutContext(k)
+		q.key, err = parseKey(k)
+		if err = cmp.Or(err, d.ended(ctx), q.cancelled()); err != nil {
 			deliver(i, Found{Err: err})
 			continue
 		}
-		quests = append(quests, &quest{key: parsed, index: i})
+		quests = append(quests, q)
 	}
 	for len(quests) > 0 {
 		quests = r.round(ctx, quests)
@@ -107,6 +110,7 @@ type reading struct {
 type quest struct {
 	key
 	index   int
+	own     context.Context // nil unless the key is Cancellable
 	union   storage.Union
 	vetted  map[string]*candidate // those in union, by subkey
 	lacking []*routing.Contact    // answered without a value
@@ -186,12 +190,16 @@ func (r *reading) readRemotely(ctx context.Context, quests []*quest) {
 	}
 	l.finish = func(target int, answered []*routing.Contact) {
 		q := quests[target]
+		if q.done {
+			return // it was cancelled
+		}
 		if len(answered) == 0 && !r.serving() && q.union.Expires() == 0 {
 			r.conclude(q, errAlone)
 		} else {
 			r.conclude(q, nil)
 		}
 	}
+	defer r.heedCancels(&l, quests)()
 	err := r.search(ctx, l)
 	for _, q := range quests {
 		if !q.done {

@@ -81,6 +81,12 @@ func TestRealHivemindPeersShareANetworkWithOurs(t *testing.T) {
 		}
 	}
 
+	t.Log("a later value that only their replicas hold")
+	// Ours keep none for that long, and hivemind returns the verdict of whichever replica answers last.
+	py.eval("store(0, 'late', 'theirs', ttl=30 * 86400)")
+	equal(t, py.eval("get(1, 'late')"), "'theirs'")
+	n.refused(n.put(joiner, "late", "ours", time.Hour), dht.ErrStale, "later")
+
 	t.Log("their replicas alone")
 	keys, entries := numbered(100)
 	n.ok(errors.Join(joiner.StoreMany(ctx, entries, dht.ExcludeSelf())...))

@@ -32,7 +32,7 @@ const (
 	signingDomain = "hypha dht record v1:"
 )
 
-var rsaOwners = regexp.MustCompile(`\[owner:(.+?)\]`)
+var rsaOwners = regexp.MustCompile(`\[owner:(ssh-rsa .+?)\]`)
 
 // RSAOwner returns the subkey, or part of one, that makes a record the key's
 // own in hivemind's scheme. See [WithRSAKey].

@@ -53,6 +53,9 @@ type lookup struct {
 	// read, if set, is given the values found, and returns the targets that need no more.
 	read   func(from *routing.Contact, targets []int, results []*wire.FindResult) (satisfied []int)
 	finish func(target int, nearest []*routing.Contact)
+	// unwanted, if set, returns the targets to give up. cancels says that there are more.
+	unwanted func() []int
+	cancels  <-chan struct{}
 }
 
 // searchWindow is how many targets share one beam search, whose steps each take
@@ -104,6 +107,7 @@ type flight struct {
 func (w *walk) run(ctx context.Context) error {
 	defer close(w.over)
 	w.seed()
+	w.dropUnwanted()
 	timer := time.NewTimer(time.Hour)
 	defer timer.Stop()
 	for {
@@ -136,8 +140,21 @@ func (w *walk) run(ctx context.Context) error {
 			w.beam.Slow(w.prompt[0].Node)
 			w.prompt = w.prompt[1:]
 			w.slots = min(w.slots+1, 4*max(w.workers, w.beamSize))
+		case <-w.cancels:
+			w.dropUnwanted()
 		case <-ctx.Done():
 		case <-w.group.Context().Done():
+		}
+	}
+}
+
+func (w *walk) dropUnwanted() {
+	if w.unwanted == nil {
+		return
+	}
+	for _, target := range w.unwanted() {
+		if target >= w.first && target < w.first+searchWindow {
+			w.beam.Stop(target - w.first)
 		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -21,9 +22,28 @@ type message interface {
 	GetNode() *wire.Node
 }
 
-func (d *DHT) serve(ctx context.Context, method string, in carrier.Message) ([]byte, error) {
+// A call takes several times its size while it is worked on, so only this many
+// are at once. A ping is small, and may wait for the network.
+const maxStores, maxFinds = 16, 32
+
+func (d *DHT) serve(ctx context.Context, method string, in carrier.Message) (_ []byte, err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			d.panics.Add(1)
+			d.log.Error("a call failed on a bug; please report it", "call", method, "panic", fmt.Sprint(cause), "stack", string(debug.Stack()))
+			err = errors.New("the call failed on a bug in this node; its log has the details")
+		}
+	}()
 	if err := d.admitCall(in.From); err != nil {
 		return nil, err
+	}
+	if turns := d.turns[method]; turns != nil {
+		select {
+		case turns <- struct{}{}:
+			defer func() { <-turns }()
+		case <-ctx.Done():
+			return nil, ErrClosed
+		}
 	}
 	switch method {
 	case wire.Ping:
@@ -67,43 +87,52 @@ func (d *DHT) serveStore(ctx context.Context, from peer.ID, request *wire.StoreR
 	if !d.serving() {
 		return nil, errors.New("this host holds no records, because others cannot reach it directly")
 	}
-	batch, err := d.unpackStore(request)
-	if err != nil {
+	if err := checkStore(request); err != nil {
 		return nil, err
 	}
-	d.vet(ctx, from, batch)
-	response := &wire.StoreResponse{Node: d.node(), Stored: slices.Repeat([]bool{true}, len(request.Keys))}
-	now := d.seconds()
-	for i := range batch {
-		c := &batch[i]
-		if c.err == nil {
-			c.err = d.records.put(c, c.cache, from, now)
-		}
-		if c.err != nil && response.Stored[c.index] {
-			response.Stored[c.index] = false
-			response.Refusals = append(response.Refusals, encodeRefusal(c.index, c.err))
+	n := len(request.Keys)
+	response := &wire.StoreResponse{Node: d.node(), Stored: slices.Repeat([]bool{true}, n)}
+	// hivemind hands over all its records in one call, and drops a peer that refuses it.
+	for first := 0; first < n; first += d.limits.KeysPerCall {
+		batch := d.unpackStore(request, first, min(first+d.limits.KeysPerCall, n))
+		d.vet(ctx, from, batch)
+		now := d.seconds()
+		for i := range batch {
+			c := &batch[i]
+			if c.err == nil {
+				c.err = d.records.put(c, c.cache, from, now)
+			}
+			if c.err != nil && response.Stored[c.index] {
+				if response.Stored[c.index] = false; len(response.Refusals) < maxReasons {
+					response.Refusals = append(response.Refusals, encodeRefusal(c.index, c.err))
+				}
+			}
 		}
 	}
 	return response, nil
 }
 
-// unpackStore returns at least one candidate for each key that is not an empty
-// dictionary, with the limits applied.
-func (d *DHT) unpackStore(r *wire.StoreRequest) ([]candidate, error) {
+// maxReasons is as many refusals as fit a response with their reasons.
+const maxReasons = maxPayload / maxReason
+
+func checkStore(r *wire.StoreRequest) error {
 	n := len(r.Keys)
-	if err := d.admitKeys(n); err != nil {
-		return nil, err
-	}
 	if len(r.Subkeys) != n || len(r.Values) != n || len(r.Expirations) != n || len(r.InCache) != n || len(r.Names) != n && len(r.Names) != 0 {
-		return nil, errors.New("the lists of the store request differ in length")
+		return errors.New("the lists of the store request differ in length")
 	}
-	batch := make([]candidate, 0, n)
-	subkeysLeft := d.limits.SubkeysPerKey * 4 // over all of the call's dictionaries
-	for i := range n {
-		id, ok := routing.ParseID(r.Keys[i])
-		if !ok {
-			return nil, errKeyID
-		}
+	if slices.ContainsFunc(r.Keys, func(key []byte) bool { return len(key) != len(ID{}) }) {
+		return errKeyID
+	}
+	return nil
+}
+
+// unpackStore returns at least one candidate for each key in a range that is not
+// an empty dictionary, with the limits applied.
+func (d *DHT) unpackStore(r *wire.StoreRequest, first, end int) []candidate {
+	batch := make([]candidate, 0, end-first)
+	subkeysLeft := d.limits.SubkeysPerKey * 4 // over all of the range's dictionaries
+	for i := first; i < end; i++ {
+		id := ID(r.Keys[i])
 		held := []storage.Record{{Subkey: r.Subkeys[i], Value: r.Values[i], Expires: r.Expirations[i]}}
 		if bytes.Equal(r.Subkeys[i], plainSubkey) {
 			held[0].Subkey = nil
@@ -123,7 +152,7 @@ func (d *DHT) unpackStore(r *wire.StoreRequest) ([]candidate, error) {
 			batch = append(batch, c)
 		}
 	}
-	return batch, nil
+	return batch
 }
 
 var errKeyID = errors.New("a key id must be 20 bytes")

@@ -201,6 +201,7 @@ func (p *placement) step(ctx context.Context) error {
 		p.inFlight++
 		p.group.Go(func() {
 			r.errs = p.send(r.to, r.batch, false)
+			p.explain(r.to, r.batch, r.errs)
 			select {
 			case p.receipts <- *r:
 			case <-p.group.Context().Done():

@@ -1,5 +1,7 @@
 package bridge
 
+import "encoding/json"
+
 // Training is level-triggered. The scheduler keeps one Order for each task,
 // which says all that the task should be doing, and the task keeps one Report,
 // which says all that it has done. Only the newest of each matters, so a lost,
@@ -10,6 +12,11 @@ package bridge
 // version v once turns 0 to v-1 have been applied. Each fragment is cut into
 // Stripes stripes, and aggregator s owns stripe s of every fragment.
 
+// Level is what this package describes. A task reports the level that it
+// speaks, and is sent no field marked "level 2" unless that is 2 or more. Tasks of
+// the first release report none.
+const Level = 2
+
 // A Blob is a file that a peer of the job holds. Its content is the business
 // of the tasks; hosts only move it and check its digest.
 type Blob struct {
@@ -19,7 +26,8 @@ type Blob struct {
 	Dataset bool     `json:"dataset,omitempty"` // it is a slice of the job's dataset
 }
 
-// Training is the part of an order that never changes.
+// Training is the part of an order that never changes, but for Stripes. For a
+// task of level 2, that may change whenever it holds no turn.
 type Training struct {
 	Seed          uint64  `json:"seed"` // below 2^53
 	BatchSize     int64   `json:"batch_size"`
@@ -39,6 +47,8 @@ type Data struct {
 	Kind    string   `json:"kind,omitempty"` // "text" if each row is a run of bytes or tokens
 	Classes []string `json:"classes,omitempty"`
 	Tensors []Tensor `json:"tensors"`
+	// Recipe, if the data was a table, says how a raw row becomes "inputs".
+	Recipe json.RawMessage `json:"recipe,omitempty"`
 }
 
 // Tensor describes one tensor of a row.
@@ -60,19 +70,30 @@ type Order struct {
 	// Start is set while the task must load weights: load it unless you hold
 	// this generation at Start.Version or later.
 	Start *Start `json:"start,omitempty"`
+	// Keep, at level 2, lets a task that holds exactly those weights carry them
+	// into this generation. An aggregator must also have the same stripe.
+	Keep *Held `json:"keep,omitempty"`
 
 	Trainer    *TrainerOrder    `json:"trainer,omitempty"`
 	Aggregator *AggregatorOrder `json:"aggregator,omitempty"`
+}
+
+// Held names one version of the global weights.
+type Held struct {
+	Generation int `json:"generation"`
+	Version    int `json:"version"`
 }
 
 // Base is the model as it was first, at version 0.
 type Base struct {
 	Weights Blob  `json:"weights"`          // all that is exchanged, and the model's layout
 	Frozen  *Blob `json:"frozen,omitempty"` // tensors that never change; aggregators skip it
+	// Layout, at level 2, is the start of Weights, up to the end of its header.
+	// With it, a task that loads stripes needs no more of Weights.
+	Layout *Blob `json:"layout,omitempty"`
 }
 
-// Start names weights to load. At version 0 they are the base's, and Stripes
-// is empty.
+// Start names weights to load. They are the base's if Stripes is empty.
 type Start struct {
 	Version int      `json:"version"`
 	Stripes []Stripe `json:"stripes,omitempty"`
@@ -81,7 +102,7 @@ type Start struct {
 // A Stripe is what one aggregator held at one version.
 type Stripe struct {
 	Weights Blob `json:"weights"`
-	State   Blob `json:"state"` // momentum and residual; trainers skip it
+	State   Blob `json:"state"` // momentum and residual; trainers skip it. At level 2, an empty one stands for zeros
 }
 
 // TrainerOrder is a trainer's part of an Order.
@@ -103,6 +124,10 @@ type TrainerOrder struct {
 	Updates []Update `json:"updates,omitempty"`
 
 	Evaluate *Evaluation `json:"evaluate,omitempty"`
+
+	// Cut, at level 2, asks for the global weights at that version as stripes, for
+	// whoever has lost theirs. They stay published for as long as it is set.
+	Cut *Held `json:"cut,omitempty"`
 
 	// Done says that the run is over, or that the trainer is excused: exit 0.
 	Done bool `json:"done,omitempty"`
@@ -147,6 +172,9 @@ type Evaluation struct {
 	// Final also asks for the model as files for the user, "model.safetensors"
 	// among them.
 	Final bool `json:"final,omitempty"`
+	// Mirror, at level 2, asks only for "model.safetensors", without the script's
+	// own export, so that the scheduler can fetch it from several trainers.
+	Mirror bool `json:"mirror,omitempty"`
 }
 
 // AggregatorOrder is an aggregator's part of an Order.
@@ -182,6 +210,14 @@ type Delta struct {
 type Step struct {
 	Turn     int        `json:"turn"`
 	Accepted []Accepted `json:"accepted,omitempty"`
+	// Outer, at level 2, replaces the run's outer settings for this step.
+	Outer *Outer `json:"outer,omitempty"`
+}
+
+// Outer is the settings of the outer optimizer.
+type Outer struct {
+	Rate     float64 `json:"rate"`
+	Momentum float64 `json:"momentum"`
 }
 
 // Accepted is a delta's place in a Step.
@@ -197,6 +233,7 @@ type Report struct {
 	// Version is that of the global weights that the task holds, or -1 if it
 	// holds none or found them to differ from the aggregators'.
 	Version int `json:"version"`
+	Level   int `json:"level,omitempty"`
 
 	Trainer    *TrainerReport    `json:"trainer,omitempty"`
 	Aggregator *AggregatorReport `json:"aggregator,omitempty"`
@@ -221,6 +258,10 @@ type TrainerReport struct {
 
 	// Evaluated is the result of the last evaluation.
 	Evaluated *Evaluated `json:"evaluated,omitempty"`
+
+	Scored   int64  `json:"scored,omitempty"`   // test rows since the task began
+	Unscored bool   `json:"unscored,omitempty"` // its model has no way to score, so it needs no test rows
+	Cut      *Start `json:"cut,omitempty"`      // answers TrainerOrder.Cut
 }
 
 // Sent is a finished turn.
@@ -258,6 +299,8 @@ type Summary struct {
 type Stepped struct {
 	Turn int  `json:"turn"`
 	Blob Blob `json:"blob"`
+	// SquaredNorm is that of the merged delta, if the step had Outer.
+	SquaredNorm float64 `json:"squared_norm,omitempty"`
 }
 
 // Saved answers AggregatorOrder.Save.

@@ -61,11 +61,12 @@ func aggregatorWants(o bridge.Order, h holding) []bridge.Blob {
 // aggregatorStart lists the files to load: the base if it is needed, then the
 // stripe's weights and state if there are any.
 func aggregatorStart(o bridge.Order, h holding) (blobs []bridge.Blob) {
-	if h.needsBase(o) {
-		blobs = append(blobs, o.Base.Weights)
-	}
+	blobs = h.baseFile(o)
 	if s := o.Aggregator.Stripe; s >= 0 && s < len(o.Start.Stripes) {
-		blobs = append(blobs, o.Start.Stripes[s].Weights, o.Start.Stripes[s].State)
+		blobs = append(blobs, o.Start.Stripes[s].Weights)
+		if state := o.Start.Stripes[s].State; state.Digest != "" {
+			blobs = append(blobs, state)
+		}
 	}
 	return blobs
 }
@@ -81,7 +82,7 @@ func (a *aggregator) act(ctx context.Context, o bridge.Order) error {
 	if a.saved != nil {
 		report.Saved = &bridge.Saved{Version: a.saved.version, Stripe: *a.saved.published.Load()}
 	}
-	return a.client.Report(ctx, bridge.Report{Generation: a.holds.generation, Version: a.holds.version, Aggregator: report})
+	return a.client.Report(ctx, bridge.Report{Generation: a.holds.generation, Version: a.holds.version, Level: bridge.Level, Aggregator: report})
 }
 
 // restart gives up the work of an earlier generation.
@@ -89,7 +90,11 @@ func (a *aggregator) restart(ctx context.Context, o bridge.Order) error {
 	if a.begun && o.Generation == a.holds.generation {
 		return errNotYet
 	}
-	a.hold(holding{base: a.holds.base, generation: o.Generation, version: -1})
+	kept := a.holds.next(o)
+	if kept.version >= 0 && (a.stripe.number != o.Aggregator.Stripe || a.stripe.stripes != o.Training.Stripes) {
+		kept.version = -1
+	}
+	a.hold(kept)
 	a.begun, a.summaries, a.saved = true, nil, nil
 	for ; len(a.updates) > 0; a.updates = a.updates[1:] {
 		if err := a.withdraw(ctx, a.updates[0].Blob); err != nil {
@@ -105,7 +110,7 @@ func (a *aggregator) load(_ context.Context, o bridge.Order) error {
 		return errNotYet
 	}
 	number, version := o.Aggregator.Stripe, o.Start.Version
-	if number < 0 || number >= o.Training.Stripes || version > 0 && len(o.Start.Stripes) != o.Training.Stripes {
+	if number < 0 || number >= o.Training.Stripes || (version > 0 || o.Start.Stripes != nil) && len(o.Start.Stripes) != o.Training.Stripes {
 		return fmt.Errorf("cannot load stripe %d of %d from a checkpoint of %d", number, o.Training.Stripes, len(o.Start.Stripes))
 	}
 	opened, err := a.open(aggregatorStart(o, a.holds)...)
@@ -115,8 +120,9 @@ func (a *aggregator) load(_ context.Context, o bridge.Order) error {
 	defer opened.close()
 
 	var b *base
-	if a.holds.needsBase(o) {
-		if b, err = openBase(opened[0]); err != nil {
+	saved := opened[len(a.holds.baseFile(o)):]
+	if len(saved) < len(opened) {
+		if b, err = openBase(opened[0], o.Base.Weights.Size); err != nil {
 			return err
 		}
 		if a.layout, err = newLayout(b.tensors, o.Training); err != nil {
@@ -124,13 +130,14 @@ func (a *aggregator) load(_ context.Context, o bridge.Order) error {
 		}
 	}
 	a.stripe.free()
+	a.layout.stripes = o.Training.Stripes
 	if a.stripe, err = newStripe(a.layout, number, o.Training); err != nil {
 		return err
 	}
-	if version == 0 {
+	if len(saved) == 0 {
 		err = a.stripe.loadBase(b)
 	} else {
-		err = a.stripe.loadSave(version, opened[len(opened)-2], opened[len(opened)-1])
+		err = a.stripe.loadSave(version, saved)
 	}
 	if err != nil {
 		return err
@@ -213,11 +220,11 @@ func (a *aggregator) step(ctx context.Context, o bridge.Order) error {
 		return err
 	}
 	defer deltas.close()
-	update, err := a.publish(ctx, func(f *os.File) error { return a.stripe.step(f, turn, accepted, deltas) })
+	update, err := a.publish(ctx, func(f *os.File) error { return a.stripe.step(f, o.Aggregator.Steps[i], deltas) })
 	if err != nil {
 		return fmt.Errorf("turn %d: %w", turn, err)
 	}
-	a.updates = append(a.updates, bridge.Stepped{Turn: turn, Blob: update})
+	a.updates = append(a.updates, bridge.Stepped{Turn: turn, Blob: update, SquaredNorm: a.stripe.squaredNorm})
 	a.holdVersion(turn + 1)
 	return nil
 }

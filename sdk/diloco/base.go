@@ -2,6 +2,7 @@ package diloco
 
 import (
 	"cmp"
+	"encoding/binary"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -50,8 +51,22 @@ type base struct {
 	tensors map[Kind][]safetensors.Info // sorted by name
 }
 
-func openBase(f *os.File) (*base, error) {
-	file, err := openFormat(f, baseFormat)
+// writeLayout writes the header of the base that is in file.
+func writeLayout(w io.Writer, file *os.File) error {
+	var length [8]byte
+	err := readAt(file, length[:], 0)
+	if err == nil {
+		_, err = io.Copy(w, io.NewSectionReader(file, 0, 8+int64(binary.LittleEndian.Uint64(length[:]))))
+	}
+	return err
+}
+
+// openBase opens a base of that size, of which f may hold only the layout.
+func openBase(f *os.File, size int64) (*base, error) {
+	file, err := safetensors.NewReader(f, size)
+	if err == nil {
+		err = checkFormat(file, baseFormat)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("the job's first weights: %w", err)
 	}

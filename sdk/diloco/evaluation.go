@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -29,15 +30,22 @@ func (t *trainer) evaluate(ctx context.Context, o bridge.Order) error {
 	result := &bridge.Evaluated{ID: e.ID, Version: t.holds.version}
 	if len(e.Slices) > 0 && t.model.Evaluate != nil {
 		var scanErr error
-		metrics, err := t.model.Evaluate(func(yield func(Batch) bool) { scanErr = t.rows.scan(e.Slices, yield) })
+		metrics, err := t.model.Evaluate(func(yield func(Batch) bool) {
+			scanErr = t.rows.scan(e.Slices, func(b Batch) bool {
+				if t.scored += int64(b.Rows); time.Since(t.reported) >= reportEvery {
+					_ = t.report(ctx) // the report after the evaluation fails too
+				}
+				return yield(b)
+			})
+		})
 		if err := cmp.Or(scanErr, err); err != nil {
 			return err
 		}
 		result.Metrics = metrics.finite()
 	}
-	if e.Final {
+	if e.Final || e.Mirror {
 		var err error
-		if result.Files, err = t.export(ctx); err != nil {
+		if result.Files, err = t.export(ctx, e.Final); err != nil {
 			return err
 		}
 	}
@@ -55,7 +63,7 @@ func (t *trainer) dropEvaluation(ctx context.Context) error {
 }
 
 // export publishes the model as files for the user.
-func (t *trainer) export(ctx context.Context) (map[string]bridge.Blob, error) {
+func (t *trainer) export(ctx context.Context, final bool) (map[string]bridge.Blob, error) {
 	dir, err := os.MkdirTemp(t.dir, "final-")
 	if err != nil {
 		return nil, err
@@ -71,7 +79,7 @@ func (t *trainer) export(ctx context.Context) (map[string]bridge.Blob, error) {
 	if err := cmp.Or(writeTensors(f, t.model.Tensors, metadata), f.Close()); err != nil {
 		return nil, err
 	}
-	if t.model.Export != nil {
+	if final && t.model.Export != nil {
 		if err := t.model.Export(dir); err != nil {
 			return nil, err
 		}

@@ -182,10 +182,14 @@ func openFormat(f *os.File, format string) (*safetensors.File, error) {
 	if err != nil {
 		return nil, err
 	}
+	return file, checkFormat(file, format)
+}
+
+func checkFormat(file *safetensors.File, format string) error {
 	if got := file.Metadata()["format"]; got != format {
-		return nil, fmt.Errorf("its format is %.40q, and this version of Hypha reads %q", got, format)
+		return fmt.Errorf("its format is %.40q, and this version of Hypha reads %q", got, format)
 	}
-	return file, nil
+	return nil
 }
 
 func readAt(r io.ReaderAt, dst []byte, offset int) error {

@@ -141,7 +141,7 @@ func FuzzDeltaIsRefusedOrHarmless(f *testing.F) {
 		}
 		defer s.free()
 		update := written(t, func(f *os.File) error {
-			return s.step(f, 0, []bridge.Accepted{{Samples: 1, Scale: 1}}, files{delta})
+			return s.step(f, bridge.Step{Accepted: []bridge.Accepted{{Samples: 1, Scale: 1}}}, files{delta})
 		})
 		r = replicaOf(t, smallModel(), r.scheme.Name)
 		if err := r.applyUpdate(fileOf(t, update), 0, 0); err != nil {

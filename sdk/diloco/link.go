@@ -31,12 +31,28 @@ type holding struct {
 
 // mustLoad reports whether the order has weights for the task to load.
 func (h holding) mustLoad(o bridge.Order) bool {
-	return o.Base != nil && o.Start != nil && (h.generation != o.Generation || h.version < o.Start.Version)
+	return o.Base != nil && o.Start != nil && h.next(o).version < o.Start.Version
 }
 
-// needsBase reports whether loading the order's weights takes the base.
-func (h holding) needsBase(o bridge.Order) bool {
-	return o.Start.Version == 0 || h.base != o.Base.Weights.Digest
+// baseFile returns the file of the base that loading the order's weights takes,
+// if any: all of it, or only its layout.
+func (h holding) baseFile(o bridge.Order) []bridge.Blob {
+	switch {
+	case len(o.Start.Stripes) > 0 && h.base == o.Base.Weights.Digest:
+		return nil
+	case len(o.Start.Stripes) > 0 && o.Base.Layout != nil:
+		return []bridge.Blob{*o.Base.Layout}
+	}
+	return []bridge.Blob{o.Base.Weights}
+}
+
+// next returns what is left of h in the order's generation.
+func (h holding) next(o bridge.Order) holding {
+	if h.generation != o.Generation && (o.Keep == nil || *o.Keep != bridge.Held{Generation: h.generation, Version: h.version}) {
+		h.version = -1
+	}
+	h.generation = o.Generation
+	return h
 }
 
 // A link is a task's connection to its job. In the background it follows the

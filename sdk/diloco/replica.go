@@ -96,6 +96,14 @@ func (r *replica) loadStripes(version int, stripes files) error {
 	return nil
 }
 
+func (r *replica) writeStripe(file *os.File, version, stripe int) error {
+	parts, err := r.stripeForm(version, stripe).begin(file)
+	for fragment := 0; fragment < r.fragments && err == nil; fragment++ {
+		err = writeParts(parts, r.global.cut(r.piece(fragment, stripe)).bytes()...)
+	}
+	return err
+}
+
 // writeDelta writes the progress on one piece, which then counts as sent.
 func (r *replica) writeDelta(file *os.File, turn, stripe int) error {
 	parts, err := r.deltaForm(turn, stripe).begin(file)
@@ -118,6 +126,15 @@ func (r *replica) writeProgress(w io.WriterAt, at int, s span) error {
 	progress := r.takeProgress(s)
 	if !r.deltas.Lossy {
 		_, err := r.deltas.write(w, at, progress)
+		return err
+	}
+	if r.scheme.Sparse {
+		// What is not sent stays progress, and so stays in the local weights.
+		// Otherwise the trainer would learn it again, and in the end send it twice.
+		_, err := r.deltas.write(w, at, progress)
+		for i, unsent := range progress {
+			r.anchor[s.lo+i] -= unsent
+		}
 		return err
 	}
 	return r.residual.edit(s, func(x []float32) error {

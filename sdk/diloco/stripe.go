@@ -1,7 +1,6 @@
 package diloco
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -23,6 +22,11 @@ type stripe struct {
 	global             values
 	momentum, residual []float32
 	memory             []byte // holds the three long vectors
+
+	// Of the step in hand.
+	outer       bridge.Outer
+	measures    bool
+	squaredNorm float64
 }
 
 func newStripe(l *layout, number int, t bridge.Training) (*stripe, error) {
@@ -66,10 +70,12 @@ func (s *stripe) loadBase(b *base) error {
 	return nil
 }
 
-func (s *stripe) loadSave(version int, weights, state *os.File) error {
-	err := cmp.Or(
-		s.stripeForm(version, s.number).read(weights, s.global.bytes()),
-		s.stateForm(version, s.number).read(state, s.state()))
+// loadSave takes a stripe's weights, and its state if there is one.
+func (s *stripe) loadSave(version int, saved files) error {
+	err := s.stripeForm(version, s.number).read(saved[0], s.global.bytes())
+	if err == nil && len(saved) > 1 {
+		err = s.stateForm(version, s.number).read(saved[1], s.state())
+	}
 	if err != nil {
 		return fmt.Errorf("stripe %d of the checkpoint: %w", s.number, err)
 	}
@@ -84,8 +90,14 @@ func (s *stripe) writeState(f *os.File, version int) error {
 	return s.stateForm(version, s.number).write(f, s.state()...)
 }
 
-// step applies a turn's accepted deltas, and writes the update.
-func (s *stripe) step(update *os.File, turn int, accepted []bridge.Accepted, deltas files) error {
+// step applies a turn's accepted deltas, and writes the update. It measures the
+// merged delta if the step has settings of its own.
+func (s *stripe) step(update *os.File, step bridge.Step, deltas files) error {
+	turn, accepted := step.Turn, step.Accepted
+	s.outer, s.measures, s.squaredNorm = bridge.Outer{Rate: s.training.OuterRate, Momentum: s.training.OuterMomentum}, false, 0
+	if step.Outer != nil {
+		s.outer, s.measures = *step.Outer, true
+	}
 	r, err := newReduction(s.training, accepted)
 	if err != nil {
 		return err
@@ -120,10 +132,16 @@ func (s *stripe) step(update *os.File, turn int, accepted []bridge.Accepted, del
 // stepWeights takes each chunk from the deltas' files to the update's while it
 // is in the cache, so the long vectors cross the memory bus once.
 func (s *stripe) stepWeights(update io.WriterAt, held span, r *reduction) error {
-	rate, momentum := float32(s.training.OuterRate), float32(s.training.OuterMomentum)
+	rate, momentum := float32(s.outer.Rate), float32(s.outer.Momentum)
+	norms := make([]float64, held.len()/r.chunk()+1) // by chunk, so that their sum does not depend on the threads
+	defer func() {
+		for _, n := range norms {
+			s.squaredNorm += n
+		}
+	}()
 	return kernel.Spread(held.len(), r.chunk(), func() func(lo, hi int) error {
 		in, out := r.reader(s.scheme.Delta, weightsPart), newCoder(s.scheme.Update)
-		scratch := make([]float32, r.chunk())
+		scratch, spare := make([]float32, r.chunk()), make([]float32, r.chunk())
 		return func(lo, hi int) error {
 			cut := func(v []float32) []float32 { return v[held.lo+lo : held.lo+hi] }
 			weights := cut(s.global.weights)
@@ -137,6 +155,13 @@ func (s *stripe) stepWeights(update io.WriterAt, held span, r *reduction) error 
 				rows, shares, err := in.weights(span{lo, hi})
 				if err != nil {
 					return err
+				}
+				if s.measures {
+					// With no momentum, a step leaves the merged delta in its place.
+					merged := scratch[:hi-lo]
+					clear(merged)
+					kernel.OuterStep(spare[:hi-lo], merged, rows, shares, 0, 0)
+					norms[lo/r.chunk()] = kernel.SumSquares(merged)
 				}
 				kernel.OuterStep(x, cut(s.momentum), rows, shares, rate, momentum)
 			} else if out.Lossy {

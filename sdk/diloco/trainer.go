@@ -1,6 +1,7 @@
 package diloco
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -47,6 +48,8 @@ type trainer struct {
 	sent      []bridge.Sent
 	evaluated *bridge.Evaluated
 	pace      pace
+	scored    int64
+	stripes   *bridge.Start // that it has cut for others
 
 	failedTurn, mismatches int
 	reported               time.Time
@@ -91,9 +94,7 @@ func trainerStart(o bridge.Order, h holding) (blobs []bridge.Blob) {
 	for _, s := range o.Start.Stripes {
 		blobs = append(blobs, s.Weights)
 	}
-	if h.needsBase(o) {
-		blobs = append(blobs, o.Base.Weights)
-	}
+	blobs = append(blobs, h.baseFile(o)...)
 	if h.base != o.Base.Weights.Digest && o.Base.Frozen != nil {
 		blobs = append(blobs, *o.Base.Frozen)
 	}
@@ -104,7 +105,10 @@ func (t *trainer) act(ctx context.Context, o bridge.Order) error {
 	if o.Trainer == nil {
 		return errors.New("the task is not a trainer; name this executor as workers.executor of a training job")
 	}
-	err := first(ctx, o, t.begin, t.restart, t.forget, t.seed, t.load, t.apply, t.evaluate, t.send)
+	if t.replica != nil {
+		t.replica.stripes = o.Training.Stripes
+	}
+	err := first(ctx, o, t.begin, t.restart, t.forget, t.seed, t.unseed, t.load, t.cut, t.apply, t.evaluate, t.send)
 	if err == nil {
 		return t.report(ctx)
 	}
@@ -124,10 +128,12 @@ func (t *trainer) report(ctx context.Context) error {
 	return t.client.Report(ctx, bridge.Report{
 		Generation: t.holds.generation,
 		Version:    t.holds.version,
+		Level:      bridge.Level,
 		Trainer: &bridge.TrainerReport{
 			Base: t.base, Stint: t.stint,
 			Turn: t.turn.number, Done: t.turn.done, Rate: t.pace.rate(), Busy: t.pace.busy.Seconds(),
 			Sent: t.sent, Evaluated: t.evaluated,
+			Scored: t.scored, Unscored: t.model.Evaluate == nil, Cut: t.stripes,
 		},
 	})
 }
@@ -155,8 +161,10 @@ func (t *trainer) begin(_ context.Context, o bridge.Order) error {
 func (t *trainer) restart(ctx context.Context, o bridge.Order) error {
 	switch {
 	case o.Generation != t.holds.generation:
-		t.hold(holding{base: t.holds.base, generation: o.Generation, version: -1})
-		if err := t.dropEvaluation(ctx); err != nil {
+		if t.hold(t.holds.next(o)); t.holds.version >= 0 {
+			t.replica.rewind()
+		}
+		if err := cmp.Or(t.dropEvaluation(ctx), t.dropStripes(ctx)); err != nil {
 			return err
 		}
 	case o.Trainer.Stint == t.stint:
@@ -184,27 +192,6 @@ func (t *trainer) forget(ctx context.Context, o bridge.Order) error {
 	return errNotYet
 }
 
-// seed publishes the model as the job's first weights. They stay published,
-// since newcomers may be sent here for them at any time.
-func (t *trainer) seed(ctx context.Context, o bridge.Order) error {
-	if !o.Trainer.Seed || t.base != nil {
-		return errNotYet
-	}
-	weights, err := t.publish(ctx, func(f *os.File) error { return writeBase(f, t.model) })
-	if err != nil {
-		return err
-	}
-	t.base = &bridge.Base{Weights: weights}
-	if tensors := t.model.of(Frozen); len(tensors) > 0 {
-		var frozen bridge.Blob
-		frozen, err = t.publish(ctx, func(f *os.File) error {
-			return writeTensors(f, tensors, map[string]string{"format": frozenFormat})
-		})
-		t.base.Frozen = &frozen
-	}
-	return err
-}
-
 // load takes the weights that the order starts from.
 func (t *trainer) load(_ context.Context, o bridge.Order) error {
 	if !t.holds.mustLoad(o) {
@@ -218,12 +205,12 @@ func (t *trainer) load(_ context.Context, o bridge.Order) error {
 	stripes, rest := opened[:len(o.Start.Stripes)], opened[len(o.Start.Stripes):]
 
 	var b *base
-	if t.holds.needsBase(o) {
+	if len(t.holds.baseFile(o)) > 0 {
 		if b, err = t.meet(o, rest); err != nil {
 			return err
 		}
 	}
-	if r := t.replica; o.Start.Version == 0 {
+	if r := t.replica; len(stripes) == 0 {
 		err = b.read(r.layout, r.whole(), r.global)
 	} else {
 		err = r.loadStripes(o.Start.Version, stripes)
@@ -241,7 +228,7 @@ func (t *trainer) load(_ context.Context, o bridge.Order) error {
 
 // meet opens the base, and checks the model against it if it is new.
 func (t *trainer) meet(o bridge.Order, opened files) (*base, error) {
-	b, err := openBase(opened[0])
+	b, err := openBase(opened[0], o.Base.Weights.Size)
 	if err != nil || t.holds.base == o.Base.Weights.Digest {
 		return b, err
 	}

@@ -76,6 +76,12 @@ func readHeader(r *io.SectionReader) (*bytes.Reader, error) {
 	}
 	length := binary.LittleEndian.Uint64(start[:])
 	switch {
+	case string(start[:8]) == "version ":
+		return nil, errors.New("not a SafeTensors file: it is a Git LFS pointer; run git lfs pull in its repository")
+	case string(start[:8]) == "/annex/o":
+		return nil, errors.New("not a SafeTensors file: it is a git-annex pointer; run git annex get")
+	case length > maxHeader && start[0] == '<' && utf8.Valid(start[:]):
+		return nil, errors.New("not a SafeTensors file: it is a web page, saved in place of the file; download it by its raw or direct link")
 	case length > maxHeader:
 		return nil, fmt.Errorf("not a SafeTensors file: it starts with %q, which is no header length of at most %d bytes", start[:8], maxHeader)
 	case int64(length) > r.Size()-8:

@@ -21,6 +21,14 @@ const grace = 5 * time.Second
 
 // RunCommand runs a task's command, with env set over all other variables.
 func RunCommand(ctx context.Context, task sdk.Task, env map[string]string) error {
+	stdout, stderr := sdk.Output(ctx)
+	dir, err := startFolder(task, stderr)
+	if err != nil {
+		return err
+	}
+	if dir != task.WorkDir && task.Input != "" && !filepath.IsAbs(task.Input) {
+		task.Input = filepath.Join(task.WorkDir, task.Input)
+	}
 	in, err := Of(task)
 	if err != nil {
 		return err
@@ -33,17 +41,17 @@ func RunCommand(ctx context.Context, task sdk.Task, env map[string]string) error
 	if len(args) == 0 || args[0] == "" {
 		return errors.New(`the job names no program; set executor.command, such as ["sh", "count.sh"]`)
 	}
-	path, err := find(args[0], task.WorkDir, cmp.Or(in.Env["PATH"], os.Getenv("PATH")))
+	path, err := find(args[0], dir, cmp.Or(in.Env["PATH"], os.Getenv("PATH")))
 	if err != nil {
 		return err
 	}
 	cmd := exec.CommandContext(ctx, path)
-	cmd.Args, cmd.Dir = args, task.WorkDir
+	cmd.Args, cmd.Dir = args, dir
 	cmd.Env = cmd.Environ()
 	for name, value := range in.Env {
 		cmd.Env = append(cmd.Env, name+"="+value)
 	}
-	cmd.Stdout, cmd.Stderr = sdk.Output(ctx)
+	cmd.Stdout, cmd.Stderr = stdout, stderr
 	// A shell does not pass SIGTERM on, so its whole group is told.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGTERM) }

@@ -2,6 +2,7 @@ package plugin
 
 import (
 	"context"
+	"slices"
 
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
@@ -37,6 +38,48 @@ func (s *Set) Share(ctx context.Context, strategy string, round sdk.Round) ([]in
 	return call(ctx, p, &wire.Call{Question: &wire.Call_Share{Share: q}}, func(r *wire.Reply) ([]int64, error) {
 		return readShares(r, round)
 	})
+}
+
+// Length asks a strategy how many samples a round should have. It returns 0 if
+// the strategy has no say in that.
+func (s *Set) Length(ctx context.Context, strategy string, t sdk.Timing) (int64, error) {
+	q := &wire.Length{
+		Samples: t.Samples, Left: t.Left, BatchSize: t.BatchSize, Trainers: int64(t.Trainers), Rate: t.Rate,
+		ExchangeNanos: int64(t.Exchange), PauseNanos: int64(t.Pause), Fragments: int64(t.Fragments), Overlap: int64(t.Overlap),
+	}
+	reply, err := s.askIfAble(ctx, strategy, "length", &wire.Call{Question: &wire.Call_Length{Length: q}})
+	return reply.GetSamples(), err
+}
+
+// Spread asks a strategy where to aggregate. It returns only workers among
+// links, each once, and none if the strategy has no say in that.
+func (s *Set) Spread(ctx context.Context, strategy string, bytes int64, links []sdk.Link) (workers []string, err error) {
+	q := &wire.Spread{Bytes: bytes}
+	for _, l := range links {
+		q.Links = append(q.Links, &wire.Link{Worker: l.Worker, Uplink: l.Uplink, Relayed: l.Relayed})
+	}
+	reply, err := s.askIfAble(ctx, strategy, "spread", &wire.Call{Question: &wire.Call_Spread{Spread: q}})
+	for _, l := range links {
+		if slices.Contains(reply.GetChosen(), l.Worker) {
+			workers = append(workers, l.Worker)
+		}
+	}
+	return workers, err
+}
+
+func (s *Set) askIfAble(ctx context.Context, strategy, ability string, c *wire.Call) (*wire.Reply, error) {
+	p, err := s.acquire(Strategy, strategy)
+	if err != nil {
+		return nil, err
+	}
+	defer p.release()
+	p.mu.Lock()
+	able := slices.Contains(p.abilities, ability)
+	p.mu.Unlock()
+	if !able {
+		return nil, nil
+	}
+	return call(ctx, p, c, func(r *wire.Reply) (*wire.Reply, error) { return r, nil })
 }
 
 // Rank asks the arbiter in use about competing requests. It may leave some

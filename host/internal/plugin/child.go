@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 )
 
 const (

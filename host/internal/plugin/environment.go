@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
@@ -67,10 +67,21 @@ func taskSpec(task sdk.Task, opts TaskOptions) (launcher.Spec, error) {
 	return spec, nil
 }
 
+// deviceEnv says which devices the host was given, and where their libraries are.
+func deviceEnv() []string {
+	return hostEnv("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "LD_LIBRARY_PATH")
+}
+
 // baseEnv is all that a plugin or a task sees of the host's environment.
 func baseEnv() []string {
-	env := []string{"PATH=" + cmp.Or(os.Getenv("PATH"), "/usr/local/bin:/usr/bin:/bin")}
-	for _, name := range []string{"LANG", "LC_ALL", "TZ"} {
+	// For a task, an empty or relative folder would be among its job's files.
+	path := slices.DeleteFunc(filepath.SplitList(os.Getenv("PATH")), func(dir string) bool { return !filepath.IsAbs(dir) })
+	env := []string{"PATH=" + cmp.Or(strings.Join(path, ":"), "/usr/local/bin:/usr/bin:/bin")}
+	return append(env, hostEnv("LANG", "LC_ALL", "TZ")...)
+}
+
+func hostEnv(names ...string) (env []string) {
+	for _, name := range names {
 		if value, ok := os.LookupEnv(name); ok {
 			env = append(env, name+"="+value)
 		}

@@ -14,9 +14,9 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
-	"github.com/hypha-host/hypha/host/internal/printable"
-	"github.com/hypha-host/hypha/host/internal/textfile"
 	"github.com/hypha-host/hypha/sdk"
 )
 

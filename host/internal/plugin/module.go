@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/base/printable"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 	"github.com/hypha-host/hypha/host/internal/plugin/sandbox"
-	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
 

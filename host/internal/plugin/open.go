@@ -10,7 +10,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/time/rate"
 
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/base/printable"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
-	"github.com/hypha-host/hypha/host/internal/printable"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
@@ -41,6 +41,7 @@ type plugin struct {
 	calls, fails int64
 	busy         time.Duration
 	lastErr      error
+	abilities    []string          // the optional calls that it answers
 	capabilities *sdk.Capabilities // nil until an executor has first answered
 }
 
@@ -110,6 +111,9 @@ func (p *plugin) greet(ask asker) error {
 	if kinds := reply.GetDescription().GetKinds(); !slices.Contains(kinds, string(p.Kind)) {
 		return fmt.Errorf("its manifest says %s, but it implements %s; check its methods against the SDK's interface", p.Kind, printable.Brief(list(kinds)))
 	}
+	p.mu.Lock()
+	p.abilities = reply.GetDescription().GetAbilities()
+	p.mu.Unlock()
 	_, err = p.exchange(ask, &wire.Call{Question: &wire.Call_Configure{Configure: &wire.Configure{Settings: p.settings}}})
 	if _, refused := errors.AsType[refusal](err); refused {
 		return settingsError{fmt.Errorf("plugin.%s: %w", p.Name, err)}

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
 )

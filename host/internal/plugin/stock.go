@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
@@ -92,7 +92,7 @@ func (s *Set) loadStock(ctx context.Context) error {
 }
 
 func (s *Set) startStockChild(ctx context.Context, plugins []*plugin) error {
-	spec := launcher.Spec{Args: []string{"stock-plugins"}, Env: []string{envStock + "=1"}}
+	spec := launcher.Spec{Args: []string{"stock-plugins"}, Env: append(deviceEnv(), envStock+"=1")}
 	for _, p := range plugins {
 		spec.Memory = max(spec.Memory, p.Memory)
 	}

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/sdk"
 )
 

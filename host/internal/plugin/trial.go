@@ -11,9 +11,9 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/hypha-host/hypha/host/internal/launcher"
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
-	"github.com/hypha-host/hypha/host/internal/textfile"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/sdktest"
 )

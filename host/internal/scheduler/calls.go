@@ -8,7 +8,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -20,50 +21,51 @@ func (s *Scheduler) Open(key, digest string) (*os.File, error) {
 	defer s.mu.Unlock()
 	for _, j := range s.jobs {
 		if j.Key == key {
-			return j.shelf.Open(digest)
+			return j.Shelf.Open(digest)
 		}
 	}
 	return nil, fs.ErrNotExist
 }
 
-var errNotMember = errors.New("that lease is not one of this scheduler's")
+var errNotLeased = errors.New("that lease is not one of this scheduler's")
 
-// withMember calls f under the job's lock, if from holds the lease that ref names.
-func (s *Scheduler) withMember(from peer.ID, ref control.Ref, f func(*execution, *member)) error {
+// withParticipant makes f an event of the job, if from holds the lease that ref names.
+func (s *Scheduler) withParticipant(from peer.ID, ref control.Ref, f func(*Execution, *crew.Participant)) error {
 	s.mu.Lock()
 	j := s.jobs[ref.Job]
 	s.mu.Unlock()
-	if j == nil || ref.Incarnation != s.incarnation {
-		return errNotMember
+	if j == nil {
+		return errNotLeased
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if e := j.execution; e != nil {
-		if m := e.leases[heldLease{from, ref.Lease}]; m != nil {
-			f(e, m)
+		if m := e.Participant(crew.Lease{Worker: from.String(), Ref: ref}); m != nil && !m.Gone() {
+			e.step(func() { f(e, m) })
 			return nil
 		}
 	}
-	return errNotMember
+	return errNotLeased
 }
 
 func (s *Scheduler) report(_ context.Context, from peer.ID, status control.Status) (control.None, error) {
-	return control.None{}, s.withMember(from, status.Ref, func(e *execution, m *member) { e.observe(m, status) })
+	return control.None{}, s.withParticipant(from, status.Ref, func(e *Execution, m *crew.Participant) { e.Observe(m, status) })
 }
 
 func (s *Scheduler) logged(_ context.Context, from peer.ID, batch control.Logged) (control.None, error) {
-	return control.None{}, s.withMember(from, batch.Ref, func(e *execution, m *member) {
-		if seen := m.logged - batch.Offset; m.task != nil && batch.Task == m.task.ID && seen >= 0 && seen < len(batch.Lines) {
+	return control.None{}, s.withParticipant(from, batch.Ref, func(e *Execution, m *crew.Participant) {
+		// The offset is ahead only in a task that was taken back.
+		if seen := max(m.Logged-batch.Offset, 0); m.Task != nil && batch.Task == m.Task.ID && seen < len(batch.Lines) {
 			e.log.output(m, batch.Lines[seen:])
-			m.logged += len(batch.Lines) - seen
+			m.Logged = batch.Offset + len(batch.Lines)
 		}
 	})
 }
 
 func (s *Scheduler) peers(_ context.Context, from peer.ID, ref control.Ref) (peers []bridge.Peer, err error) {
-	err = s.withMember(from, ref, func(e *execution, _ *member) {
-		for _, m := range e.members {
-			peers = append(peers, bridge.Peer{ID: m.peer, Role: string(m.Role), Self: m.worker == from})
+	err = s.withParticipant(from, ref, func(e *Execution, _ *crew.Participant) {
+		for _, m := range e.Participants() {
+			peers = append(peers, bridge.Peer{ID: m.Worker, Role: string(m.Role), Self: m.Worker == from.String()})
 		}
 	})
 	return peers, err

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,33 +14,34 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
 )
 
 // replaceable are the kinds of file that an earlier model leaves. A worker's
 // file replaces no other, such as a script of the user's.
 var replaceable = []string{".safetensors", ".json", ".txt", ".model", ".jinja"}
 
-// collect fetches a member's files into a folder of the job's output, or into
-// the output itself if folder is "". None appears until all have arrived. It is
-// called without the job's lock. Trouble with this machine's own disk ends the
-// job, since another worker would not help.
-func (e *execution) collect(m *member, folder string, files []control.File) error {
-	err := e.fetchAll(m, folder, files)
-	_, file := errors.AsType[*os.PathError](err)
-	if _, link := errors.AsType[*os.LinkError](err); file || link || errors.Is(err, syscall.ENOSPC) {
-		e.locked(func() {
-			e.end(Failed, fmt.Sprintf("its output cannot be written: %v; mend that, and resume the job", err))
-		})
-	}
-	return err
+// Collect fetches a participant's files into a folder of the job's output, or into
+// the output itself if folder is "", as an errand. None appears until all have
+// arrived. Trouble with this machine's own disk ends the job, since another
+// worker would not help. Others may hold some of the files too.
+func (e *Execution) Collect(m *crew.Participant, folder string, files []control.File, done func(error), others ...string) {
+	e.Errand(m, func(ctx context.Context) error { return e.fetchAll(ctx, m, folder, files, others) }, func(err error) {
+		_, file := errors.AsType[*os.PathError](err)
+		if _, link := errors.AsType[*os.LinkError](err); file || link || errors.Is(err, syscall.ENOSPC) {
+			e.End(fmt.Sprintf("its output cannot be written: %v; mend that, and resume the job", err))
+		} else {
+			done(err)
+		}
+	})
 }
 
-func (e *execution) fetchAll(m *member, folder string, files []control.File) error {
+func (e *Execution) fetchAll(ctx context.Context, m *crew.Participant, folder string, files []control.File, others []string) error {
 	if len(files) == 0 && folder != "" {
-		return os.RemoveAll(filepath.Join(e.out(), folder)) // an earlier job's would pass for this one's
+		return os.RemoveAll(filepath.Join(e.Output(), folder)) // an earlier job's would pass for this one's
 	}
-	staging := filepath.Join(e.out(), ".partial-"+e.ID+"-"+m.id)
+	staging := filepath.Join(e.Output(), ".partial-"+e.ID+"-"+m.ID)
 	if err := errors.Join(os.RemoveAll(staging), os.MkdirAll(staging, 0o777)); err != nil {
 		return err
 	}
@@ -53,17 +55,17 @@ func (e *execution) fetchAll(m *member, folder string, files []control.File) err
 		return err
 	}
 	for _, file := range files {
-		file.Blob.Peers = []string{m.peer}
-		if err := e.fetchFile(m, file, filepath.Join(staging, file.Path)); err != nil {
+		file.Blob.Peers = append([]string{m.Worker}, others...)
+		if err := e.fetchFile(ctx, file, filepath.Join(staging, file.Path)); err != nil {
 			return fmt.Errorf("%.100s: %w", file.Path, err)
 		}
 	}
 	if folder != "" {
-		place := filepath.Join(e.out(), folder)
+		place := filepath.Join(e.Output(), folder)
 		return errors.Join(os.RemoveAll(place), os.MkdirAll(filepath.Dir(place), 0o777), os.Rename(staging, place))
 	}
 	for _, file := range files {
-		place := filepath.Join(e.out(), file.Path)
+		place := filepath.Join(e.Output(), file.Path)
 		if _, err := os.Lstat(place); err == nil && !slices.Contains(replaceable, filepath.Ext(place)) {
 			place += "." + e.ID
 		}
@@ -103,7 +105,7 @@ func checkOutputs(files []control.File, mayHide bool, room int64) error {
 	return nil
 }
 
-func (e *execution) fetchFile(m *member, file control.File, path string) error {
+func (e *Execution) fetchFile(ctx context.Context, file control.File, path string) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o777); err != nil {
 		return err
 	}
@@ -111,7 +113,7 @@ func (e *execution) fetchFile(m *member, file control.File, path string) error {
 	if err != nil {
 		return err
 	}
-	if err = e.fetch(m.ctx, e.Key, file.Blob, f); err == nil {
+	if err = e.Fetch(ctx, e.Key, file.Blob, f); err == nil {
 		err = f.Sync()
 	}
 	return errors.Join(err, f.Close())

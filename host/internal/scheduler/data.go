@@ -6,11 +6,11 @@ import (
 	"os"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/dataset"
-	"github.com/hypha-host/hypha/host/internal/shelf"
-	"github.com/hypha-host/hypha/host/internal/transfer"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/shelf"
+	"github.com/hypha-host/hypha/host/internal/core/transfer"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -19,54 +19,58 @@ const (
 	recheckEvery = 5 * time.Second
 )
 
-// findData waits until a data node serves the job's dataset, and pins it.
-func (e *execution) findData() (dataset.Manifest, error) {
-	for {
-		manifest, err := e.fetchManifest()
+// findData waits until a data node serves the job's dataset, if it has one, and pins it.
+func (e *Execution) findData() error {
+	for e.Spec.Data.Dataset != "" {
+		err := e.fetchManifest()
 		if err == nil {
-			return manifest, nil
+			e.Go(e.watchData)
+			break
 		}
-		e.locked(func() { e.wait(err.Error()) })
+		e.Do(func() { e.Lack(err.Error()) })
 		if !wait.Sleep(e.ctx, lookEvery) {
-			return manifest, e.ctx.Err()
+			return e.ctx.Err()
 		}
 	}
+	return nil
 }
 
-func (e *execution) fetchManifest() (dataset.Manifest, error) {
+func (e *Execution) fetchManifest() error {
 	blob, err := e.locate()
 	if err != nil {
-		return dataset.Manifest{}, err
+		return err
 	}
 	if blob.Size > dataset.MaxManifestSize {
-		return dataset.Manifest{}, fmt.Errorf("the manifest of %q is %d bytes; the limit is %d", e.Spec.Data.Dataset, blob.Size, dataset.MaxManifestSize)
+		return fmt.Errorf("the manifest of %q is %d bytes; the limit is %d", e.Spec.Data.Dataset, blob.Size, dataset.MaxManifestSize)
 	}
 	// Fetched afresh at each start, so that a damaged copy here does not matter.
-	_ = os.Remove(e.shelf.Path(blob.Digest))
-	if err := e.shelf.Fill(blob.Digest, func(f *os.File) error { return e.fetch(e.ctx, blob.Digest, blob, f) }); err != nil {
-		return dataset.Manifest{}, fmt.Errorf("it cannot fetch the manifest of %q: %w", e.Spec.Data.Dataset, err)
+	_ = os.Remove(e.Shelf.Path(blob.Digest))
+	if err := e.Shelf.Fill(blob.Digest, func(f *os.File) error { return e.Fetch(e.ctx, blob.Digest, blob, f) }); err != nil {
+		return fmt.Errorf("it cannot fetch the manifest of %q: %w", e.Spec.Data.Dataset, err)
 	}
-	text, err := os.ReadFile(e.shelf.Path(blob.Digest))
+	text, err := os.ReadFile(e.Shelf.Path(blob.Digest))
 	if err != nil {
-		return dataset.Manifest{}, err
+		return err
 	}
 	manifest, err := dataset.ParseManifest(text)
 	if err != nil {
-		return manifest, fmt.Errorf("the manifest of %q: %w", e.Spec.Data.Dataset, err)
+		return fmt.Errorf("the manifest of %q: %w", e.Spec.Data.Dataset, err)
 	}
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	e.Manifest, e.replicas = &bridge.Blob{Digest: blob.Digest, Size: blob.Size}, blob.Peers
-	return manifest, e.s.store.put(e.record)
+	e.Do(func() {
+		e.Dataset, e.Manifest, e.Replicas = manifest, &bridge.Blob{Digest: blob.Digest, Size: blob.Size}, blob.Peers
+		e.Lack("")
+		err = e.save()
+	})
+	return err
 }
 
 // locate returns the dataset's manifest, with the data nodes that answer.
-func (e *execution) locate() (bridge.Blob, error) {
+func (e *Execution) locate() (bridge.Blob, error) {
 	digest := e.Spec.Data.Digest
 	if e.Manifest != nil {
 		digest = e.Manifest.Digest
 	}
-	listing, err := e.s.Catalog.Resolve(e.ctx, e.Spec.Data.Dataset, digest)
+	listing, err := e.Catalog.Resolve(e.ctx, e.Spec.Data.Dataset, digest)
 	if err != nil {
 		return bridge.Blob{}, err
 	}
@@ -77,29 +81,27 @@ func (e *execution) locate() (bridge.Blob, error) {
 }
 
 // watchData keeps the list of replicas current.
-func (e *execution) watchData() {
-	known := e.replicas
-	for pause := recheckEvery; wait.Sleep(e.ctx, pause); {
+func (e *Execution) watchData(ctx context.Context) {
+	known := e.Replicas
+	for pause := recheckEvery; wait.Sleep(ctx, pause); {
 		blob, err := e.locate()
 		if err != nil {
 			// The DHT may have lost the announcement while its owner lives on.
-			blob.Peers = e.s.Catalog.Reachable(e.ctx, known)
+			blob.Peers = e.Catalog.Reachable(ctx, known)
 		}
-		e.locked(func() {
+		e.Do(func() {
 			if len(blob.Peers) > 0 {
-				known, e.replicas, e.noData, pause = blob.Peers, blob.Peers, "", recheckEvery
+				known, e.Replicas, pause = blob.Peers, blob.Peers, recheckEvery
+				e.Lack("")
 			} else {
-				e.noData, pause = err.Error(), lookEvery
+				pause = lookEvery
+				e.Lack(err.Error())
 			}
-			e.reassess()
 		})
 	}
 }
 
-func (e *execution) fetch(ctx context.Context, scope string, b bridge.Blob, into *os.File) error {
-	return e.s.Transfer.Fetch(ctx, transfer.Request{Scope: scope, Digest: b.Digest, Size: b.Size, Peers: control.PeerIDs(b.Peers)}, into)
-}
-
-func sliceBlob(s dataset.Slice) bridge.Blob {
-	return bridge.Blob{Digest: s.Digest, Size: s.Size, Dataset: true}
+// Fetch gets a blob from its peers. The scope is the job's key, or its dataset's digest.
+func (e *Execution) Fetch(ctx context.Context, scope string, b bridge.Blob, into *os.File) error {
+	return e.Transfer.Fetch(ctx, transfer.Request{Scope: scope, Digest: b.Digest, Size: b.Size, Peers: control.PeerIDs(b.Peers), Meter: &e.Meter}, into)
 }

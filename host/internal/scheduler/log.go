@@ -13,7 +13,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -66,10 +67,10 @@ func (l *jobLog) note(format string, args ...any) {
 	l.append(Entry{Time: l.now(), Stream: Event, Text: text})
 }
 
-func (l *jobLog) output(m *member, lines []control.Line) {
+func (l *jobLog) output(m *crew.Participant, lines []control.Line) {
 	entries := make([]Entry, len(lines))
 	for i, line := range lines {
-		entries[i] = Entry{l.now(), Stdout, m.peer, m.Role, line.Text, line.More}
+		entries[i] = Entry{l.now(), Stdout, m.Worker, m.Role, line.Text, line.More}
 		if line.Stderr {
 			entries[i].Stream = Stderr
 		}

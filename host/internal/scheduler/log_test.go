@@ -23,7 +23,7 @@ func TestWhatTheDiskRefusedIsLoggedOnceItHasRoom(t *testing.T) {
 	l.file = good
 	l.note("third")
 
-	s := &Scheduler{jobs: map[string]*job{"j": {log: l, record: record{ID: "j"}}}}
+	s := &Scheduler{jobs: map[string]*job{"j": {log: l, storedJob: storedJob{ID: "j"}}}}
 	page, err := s.Logs("j", 0)
 	require.NoError(t, err)
 	var texts []string

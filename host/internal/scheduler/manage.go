@@ -6,7 +6,8 @@ import (
 	"os"
 	"strings"
 
-	"github.com/hypha-host/hypha/host/internal/rpc"
+	"github.com/hypha-host/hypha/host/internal/core/rpc"
+	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 )
 
 // find takes an id, the start of only one, or the name of the latest such job.
@@ -39,29 +40,30 @@ func noJob(id string) error {
 }
 
 // Cancel stops a job, and returns once its leases are released.
-func (s *Scheduler) Cancel(id string) (View, error) {
+func (s *Scheduler) Cancel(id string) (v Shared[View], err error) {
 	j, err := s.find(id)
 	if err != nil {
-		return View{}, err
+		return v, err
 	}
 	j.mu.Lock()
 	e, state := j.execution, j.State
-	if e != nil {
-		e.end(Cancelled, "")
+	if e != nil && e.ctx.Err() == nil {
+		e.outcome = Cancelled
+		e.cancel()
 	}
 	j.mu.Unlock()
 	if e == nil && state != Cancelled {
-		return View{}, fmt.Errorf("job %s has already %s", j.ID, state)
+		return v, fmt.Errorf("job %s has already %s", j.ID, state)
 	} else if e != nil {
 		if <-e.over; e.recordErr != nil {
-			return View{}, fmt.Errorf("job %s has stopped, but that cannot be recorded: %w; make room before this host stops, or it will resume the job", j.ID, e.recordErr)
+			return v, fmt.Errorf("job %s has stopped, but that cannot be recorded: %w; make room before this host stops, or it will resume the job", j.ID, e.recordErr)
 		}
 	}
 	return j.view(), nil
 }
 
 // Resume continues a cancelled or failed job from what it had saved.
-func (s *Scheduler) Resume(id string) (View, error) {
+func (s *Scheduler) Resume(id string) (v Shared[View], err error) {
 	j, err := s.find(id)
 	if err == nil {
 		err = s.launch(j, func() error {
@@ -76,21 +78,21 @@ func (s *Scheduler) Resume(id string) (View, error) {
 		})
 	}
 	if err != nil {
-		return View{}, err
+		return v, err
 	}
 	return j.view(), nil
 }
 
 // Remove forgets a job that has ended, with all that it has saved but its results.
-func (s *Scheduler) Remove(id string) (View, error) {
+func (s *Scheduler) Remove(id string) (v Shared[View], err error) {
 	j, err := s.find(id)
 	if err != nil {
-		return View{}, err
+		return v, err
 	}
 	if err := s.forget(j); err != nil {
-		return View{}, err
+		return v, err
 	}
-	err = errors.Join(os.RemoveAll(string(j.shelf)), os.RemoveAll(j.log.path))
+	err = errors.Join(os.RemoveAll(string(j.Shelf)), os.RemoveAll(j.log.path))
 	_ = os.Remove(j.dir) // unless the results are in it
 	return j.view(), err
 }
@@ -103,7 +105,7 @@ func (s *Scheduler) forget(j *job) error {
 	if !j.State.Ended() {
 		return fmt.Errorf("job %s is %s; run `hypha job cancel %[1]s` first", j.ID, j.State)
 	}
-	err := s.store.remove(j.ID)
+	err := s.Store.Write(j.ID, store.Tx.Forget)
 	if err == nil {
 		delete(s.jobs, j.ID)
 		j.unrecorded = nil
@@ -117,18 +119,19 @@ func (s *Scheduler) launch(j *job, allowed func() error) error {
 	defer s.mu.Unlock()
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if s.ctx.Err() != nil {
+	if s.alive.Err() != nil {
 		return rpc.ErrClosed
 	}
 	if err := allowed(); err != nil {
 		return err
 	}
-	rec := j.record
-	rec.Progress = Progress{State: Placing, Roster: j.Roster}
-	if err := s.store.put(rec); err != nil {
+	before := j.storedJob
+	j.State, j.Reason, j.Final = Placing, "", nil
+	if err := j.save(); err != nil {
+		j.State, j.Reason, j.Final = before.State, before.Reason, before.Final
 		return err
 	}
-	j.Progress, s.jobs[j.ID] = rec.Progress, j
+	s.jobs[j.ID] = j
 	j.execute()
 	return nil
 }

@@ -1,19 +1,25 @@
 package scheduler
 
 import (
+	"errors"
 	"os"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 )
 
 const recordEvery = 2 * time.Second
 
-// finish waits until the execution has ended, every lease is released and every
-// file written.
-func (e *execution) finish() {
-	<-e.ctx.Done()
-	e.locked(func() {}) // whoever still holds the lock may be about to spawn
+// finish waits until every lease is released and every file written.
+func (e *Execution) finish() {
+	e.Do(func() { // which releases the crew's leases, if nothing else has
+		if e.work == nil && e.outcome != "" {
+			for _, h := range e.Held {
+				e.running.Go(func() { e.release(h.Lease) })
+			}
+		}
+	})
 	e.running.Wait()
 	e.conclude()
 	close(e.over)
@@ -21,24 +27,27 @@ func (e *execution) finish() {
 }
 
 // conclude makes the outcome known.
-func (e *execution) conclude() {
+func (e *Execution) conclude() {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	defer e.log.close()
-	final := e.detail(true)
-	e.execution = nil
-	if e.outcome.State == "" {
+	brief, full := e.describe(false), e.describe(true)
+	if e.execution = nil; e.outcome == "" {
 		return
 	}
-	final.State, final.Reason, final.Ended = e.outcome.State, e.outcome.Reason, e.s.Catalog.Now()
-	final.URL, final.SecondsLeft = "", 0
-	for i := range final.Workers {
-		final.Workers[i].Active = false
+	e.State, e.Final, e.unrecorded = e.outcome, &brief, &full
+	_, e.Reason = e.Over()
+	e.Held = nil
+	ended := e.Catalog.Now()
+	for _, v := range []*View{&brief.Common, &full.Common} {
+		v.State, v.Reason, v.Ended, v.SecondsLeft = e.State, e.Reason, ended, 0
+		for i := range v.Workers {
+			v.Workers[i].Active = false
+		}
 	}
-	e.State, e.Reason, e.Final, e.unrecorded = final.State, final.Reason, new(final.View), &final
-	e.log.note("%s", string(final.State))
-	if e.s.Report != nil {
-		if err := e.s.Report(e.out(), final); err != nil {
+	e.log.note("%s", string(e.State))
+	if e.Report != nil {
+		if err := e.Report(e.Output(), full); err != nil {
 			e.log.note("could not write the report: %v", err)
 		}
 	}
@@ -53,21 +62,27 @@ func (j *job) recordOutcome() error {
 	if j.unrecorded == nil {
 		return nil
 	}
-	if err := j.s.store.putEnded(j.record, *j.unrecorded); err != nil {
+	err := j.Store.Write(j.ID, func(tx store.Tx) (err error) {
+		if j.State == Succeeded {
+			err = tx.Forget() // it cannot resume
+		}
+		return errors.Join(err, j.Record(tx), tx.Put(detailsTable, "", j.unrecorded))
+	})
+	if err != nil {
 		return err
 	}
 	if j.unrecorded = nil; j.State == Succeeded {
-		_ = os.RemoveAll(string(j.shelf)) // only wastes space if it stays
+		_ = os.RemoveAll(string(j.Shelf)) // only wastes space if it stays
 	}
 	return nil
 }
 
 // persist keeps trying to store an outcome that a full disk has refused, and
 // once more as the scheduler stops. A restart would otherwise run the job again.
-func (e *execution) persist() {
+func (e *Execution) persist() {
 	for err, alive := e.recordErr, true; err != nil && alive; {
-		alive = wait.Sleep(e.s.ctx, recordEvery)
-		e.locked(func() {
+		alive = wait.Sleep(e.alive, recordEvery)
+		e.Do(func() {
 			if e.unrecorded == nil {
 				err = nil // it has been resumed or removed
 			} else if err = e.recordOutcome(); err == nil {

@@ -1,6 +1,7 @@
 // Package scheduler runs jobs: it auctions them, holds the leases, and keeps
-// what a restart needs. The decisions are made by packages auction, lease and
-// round; this is the shell that connects them to the network and the disk.
+// what a restart needs. Package crew makes the decisions, and each job's Kind
+// says what its workers do; this is the shell that connects them to the network
+// and the disk.
 package scheduler
 
 import (
@@ -9,7 +10,6 @@ import (
 	"errors"
 	"log/slog"
 	"maps"
-	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,26 +17,25 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/catalog"
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/gossip"
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/gossip"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/core/rpc"
+	"github.com/hypha-host/hypha/host/internal/core/transfer"
+	"github.com/hypha-host/hypha/host/internal/data/catalog"
 	"github.com/hypha-host/hypha/host/internal/plugin"
-	"github.com/hypha-host/hypha/host/internal/rpc"
-	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 )
 
 // Config is the parts of the host that a scheduler uses.
 type Config struct {
-	Dir string
+	Dir   string
+	Kinds []Kind
 	// Hold leaves interrupted jobs alone at the start, for a Submission to continue.
 	Hold bool
 	// Report, if not nil, adds files to the output folder of a job that has ended.
-	Report func(dir string, job Detail) error
-	// DialReplica reaches a replica on this host's own worker, if it has one.
-	DialReplica func(context.Context, lease.ID) (net.Conn, error)
+	Report func(dir string, job Shared[View]) error
 
 	Network  *network.Network
 	Calls    *rpc.Endpoint
@@ -47,15 +46,20 @@ type Config struct {
 	Logger   *slog.Logger
 }
 
-// A Scheduler is a running host's scheduler role.
-type Scheduler struct {
+// services is what all of a scheduler's jobs share.
+type services struct {
 	Config
-	store       *store
+	Store       store.Store
 	incarnation uint64
 	auctions    auctions
-	ctx         context.Context
-	cancel      context.CancelFunc
-	running     sync.WaitGroup
+	alive       context.Context
+	executions  sync.WaitGroup
+}
+
+// A Scheduler is a running host's scheduler role.
+type Scheduler struct {
+	*services
+	stop context.CancelFunc
 
 	mu   sync.Mutex // taken before any job's
 	jobs map[string]*job
@@ -66,18 +70,19 @@ func Start(c Config) (*Scheduler, error) {
 	if err := os.MkdirAll(c.Dir, 0o700); err != nil {
 		return nil, err
 	}
-	store, incarnation, err := openStore(filepath.Join(c.Dir, "jobs.db"), c.Catalog.Now())
+	db, incarnation, err := store.Open(filepath.Join(c.Dir, "jobs.db"), c.Catalog.Now())
 	if err != nil {
 		return nil, err
 	}
-	records, err := store.records()
+	records, err := store.All[Shared[storedJob]](db, "", jobsTable)
 	if err != nil {
-		return nil, errors.Join(err, store.Close())
+		return nil, errors.Join(err, db.Close())
 	}
-	s := &Scheduler{Config: c, store: store, incarnation: incarnation, jobs: map[string]*job{}}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	for _, rec := range records {
-		s.jobs[rec.ID] = s.newJob(rec)
+	s := &Scheduler{services: &services{Config: c, Store: db, incarnation: incarnation}, jobs: map[string]*job{}}
+	s.alive, s.stop = context.WithCancel(context.Background())
+	s.auctions.recent = map[string]*sale{}
+	for id, rec := range records {
+		s.jobs[id] = s.newJob(rec)
 	}
 	control.Reply.Handle(c.Calls, s.reply)
 	control.Decline.Handle(c.Calls, func(ctx context.Context, from peer.ID, r auction.Reply) (control.None, error) {
@@ -101,13 +106,14 @@ func Start(c Config) (*Scheduler, error) {
 	return s, nil
 }
 
-// Close releases every lease. Jobs in progress resume at the next Start.
+// Close stops every job. Those in progress resume at the next Start, with their
+// tasks if that is within their patience.
 func (s *Scheduler) Close() error {
 	s.mu.Lock()
-	s.cancel()
+	s.stop()
 	s.mu.Unlock()
-	s.running.Wait()
-	return s.store.Close()
+	s.executions.Wait()
+	return s.Store.Close()
 }
 
 // all returns the jobs, oldest first.
@@ -123,11 +129,13 @@ func (s *Scheduler) revoke(p peer.ID) {
 	for _, j := range s.all() {
 		j.mu.Lock()
 		if e := j.execution; e != nil {
-			for _, m := range slices.Clone(e.members) {
-				if m.worker == p {
-					e.lose(m, "it was revoked")
+			e.step(func() {
+				for _, m := range e.Participants() {
+					if m.Worker == p.String() {
+						e.Lose(m, "it was revoked")
+					}
 				}
-			}
+			})
 		}
 		j.mu.Unlock()
 	}

@@ -10,11 +10,11 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 )
 
@@ -22,39 +22,40 @@ const maxFiles = 4096
 
 // A Submission is a job that a user on this machine hands in.
 type Submission struct {
-	Job jobfile.Job `json:"job"`
-	Out string      `json:"out,omitempty"` // absolute; by default a folder in the host's state
-	// Continue resumes an unfinished job with the same description, files and
-	// data instead, if there is one.
-	Continue bool `json:"continue,omitempty"`
+	Text  json.RawMessage // its job file, as JSON
+	Dir   string          // the folder of that file
+	Files []string        // to send with it; absolute
+	Out   string          // absolute; by default a folder in the host's state
+	// Continues, if not nil, says whether an unfinished job with the same files
+	// and that Text should be resumed instead.
+	Continues func(text json.RawMessage) bool
 }
 
 // Submit copies a job's files, so that later edits do not reach it, and starts it.
-func (s *Scheduler) Submit(sub Submission) (View, error) {
-	if err := errors.Join(sub.Job.Check(), s.checkStrategy(sub.Job.Workers.Strategy)); err != nil {
-		return View{}, err
-	}
+func (s *Scheduler) Submit(sub Submission) (v Shared[View], err error) {
 	id := make([]byte, 5)
 	rand.Read(id)
-	j := s.newJob(record{ID: hex.EncodeToString(id), Key: rand.Text(), Spec: sub.Job, Out: sub.Out, Created: s.Catalog.Now()})
-	fresh := j.dir
-	err := errors.Join(os.MkdirAll(string(j.shelf), 0o700), os.MkdirAll(j.out(), 0o777))
-	if err == nil {
-		err = j.copyFiles()
+	j := s.newJob(Shared[storedJob]{Common: storedJob{ID: hex.EncodeToString(id), Key: rand.Text(), Text: sub.Text, Out: sub.Out, Created: s.Catalog.Now()}})
+	if err := s.checkStrategy(j.Spec.Workers.Strategy); err != nil {
+		return v, err
 	}
-	if rec, ok := s.unfinished(j); err == nil && sub.Continue && ok {
-		rec.Spec, rec.Out = j.Spec, j.Out
-		rec.Begun = min(rec.Begun, j.Spec.Workers.Count)
+	fresh := j.dir
+	err = errors.Join(os.MkdirAll(string(j.Shelf), 0o700), os.MkdirAll(j.Output(), 0o777))
+	if err == nil {
+		err = j.copyFiles(sub.Dir, sub.Files)
+	}
+	if rec, ok := s.unfinished(j, sub); err == nil && ok {
+		rec.Common.Text, rec.Common.Out = j.Text, j.Out
 		j, err = s.newJob(rec), os.RemoveAll(fresh)
 		j.log.note("continuing the interrupted run")
-	} else if err == nil && sub.Continue && len(s.all()) > 0 {
+	} else if err == nil && sub.Continues != nil && len(s.all()) > 0 {
 		j.log.note("starting afresh: the unfinished run in this folder had another job file, other files or other data")
 	}
 	if err == nil {
 		err = s.launch(j, func() error { return nil })
 	}
 	if err != nil {
-		return View{}, errors.Join(err, os.RemoveAll(fresh))
+		return v, errors.Join(err, os.RemoveAll(fresh))
 	}
 	return j.view(), nil
 }
@@ -72,35 +73,25 @@ func (s *Scheduler) checkStrategy(name string) error {
 	return nil
 }
 
-// unfinished returns the latest job that j would repeat. Who does the work may
-// differ, and so may the place of the job file.
-func (s *Scheduler) unfinished(j *job) (record, bool) {
-	essence := func(r record) string {
-		spec := r.Spec
-		spec.Dir, spec.File, spec.Workers = "", "", jobfile.Workers{Executor: spec.Workers.Executor}
-		// These follow [workers] by default, and the ledger does not depend on them.
-		spec.Train.AggregatorMemory.Bytes, spec.Train.SamplesPerRound = 0, 0
-		text, _ := json.Marshal([]any{spec, r.Files})
-		return string(text)
-	}
+// unfinished returns the latest job that j would repeat.
+func (s *Scheduler) unfinished(j *job, sub Submission) (Shared[storedJob], bool) {
 	for _, earlier := range slices.Backward(s.all()) {
 		earlier.mu.Lock()
-		rec := earlier.record
+		rec, own := earlier.storedJob, earlier.own
 		earlier.mu.Unlock()
-		if (rec.State == Cancelled || rec.State == Failed) && essence(rec) == essence(j.record) {
-			return rec, true
+		if sub.Continues != nil && (rec.State == Cancelled || rec.State == Failed) && reflect.DeepEqual(rec.Files, j.Files) && sub.Continues(rec.Text) {
+			return Shared[storedJob]{rec, own}, true
 		}
 	}
-	return record{}, false
+	return Shared[storedJob]{}, false
 }
 
 // copyFiles keeps each file's path from the job file. One from outside that
 // file's folder goes by its last element.
-func (j *job) copyFiles() error {
+func (j *job) copyFiles(dir string, paths []string) error {
 	sources := map[string]string{}
-	for _, written := range j.Spec.Files {
-		source := j.Spec.Path(written)
-		name, err := filepath.Rel(j.Spec.Dir, source)
+	for _, source := range paths {
+		name, err := filepath.Rel(dir, source)
 		if err != nil || !filepath.IsLocal(name) {
 			name = filepath.Base(source)
 		}
@@ -162,8 +153,8 @@ func (j *job) copyFile(name, source string) error {
 		return err
 	}
 	defer f.Close()
-	blob, err := j.shelf.Copy(f)
-	blob.Peers = []string{j.s.Network.ID().String()}
+	blob, err := j.Shelf.Copy(f)
+	blob.Peers = []string{j.Network.ID().String()}
 	j.Files = append(j.Files, control.File{Path: name, Executable: info.Mode()&0o100 != 0, Blob: blob})
 	return err
 }

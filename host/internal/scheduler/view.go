@@ -4,13 +4,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/ledger"
-	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 	"github.com/hypha-host/hypha/sdk"
 )
 
-// A View is a job as `job show` reports it. It holds none of the executor's
-// settings, which may be secret.
+// A View is what `job show` reports of a job of any kind. It holds none of the
+// executor's settings, which may be secret.
 type View struct {
 	ID      string    `json:"id"`
 	Name    string    `json:"name"`
@@ -28,24 +28,11 @@ type View struct {
 	Metrics     map[string]float64 `json:"metrics"`
 	SecondsLeft float64            `json:"seconds_left,omitempty"`
 
-	*Training
-	Tasks *Tasks `json:"tasks,omitempty"`
-	URL   string `json:"url,omitempty"`
+	Tasks  *Tasks  `json:"tasks,omitempty"`
+	Offers []Offer `json:"offers,omitempty"` // only in a full view
 }
 
-// Training is the part of a View that only a training job has.
-type Training struct {
-	Rounds       int     `json:"rounds"`
-	TotalRounds  int     `json:"total_rounds"`
-	TotalSamples int64   `json:"total_samples"`
-	UpdateBytes  int64   `json:"update_bytes"`
-	Utilisation  float64 `json:"utilisation"`
-	SavedRound   int     `json:"saved_round"`
-	Generation   int     `json:"generation"`
-	Checkpoint   string  `json:"checkpoint,omitempty"`
-}
-
-// Tasks counts a run job's tasks, or a serve job's replicas that are ready.
+// Tasks counts those that are done, or for servers those that are ready.
 type Tasks struct {
 	Done  int `json:"done"`
 	Total int `json:"total"`
@@ -69,25 +56,9 @@ type Offer struct {
 	Accepted  bool          `json:"accepted"`
 }
 
-// A Detail is all that there is to show of a job.
-type Detail struct {
-	View
-	Offers   []Offer       `json:"offers,omitempty"`
-	History  []round.Point `json:"history,omitempty"`
-	Timeline []round.Span  `json:"timeline,omitempty"`
-	Epoch    int           `json:"epoch"` // that Coverage describes, from 0
-	Coverage []ledger.Cell `json:"coverage,omitempty"`
-}
-
-// A place is one role on one worker.
-type place struct {
-	peer string
-	role sdk.Role
-}
-
 // enrol adds m to the roster of everyone that the job has ever leased.
-func (e *execution) enrol(m *member) {
-	w := Worker{PeerID: m.peer, Role: m.Role, Price: m.Price}
+func (e *Execution) enrol(m *crew.Participant) {
+	w := Worker{PeerID: m.Worker, Role: m.Role, Price: m.Price}
 	if i := slices.IndexFunc(e.Roster, func(old Worker) bool { return old.PeerID == w.PeerID && old.Role == w.Role }); i >= 0 {
 		e.Roster[i] = w
 	} else {
@@ -95,83 +66,76 @@ func (e *execution) enrol(m *member) {
 	}
 }
 
-// keepWorkers lets keep fill in each worker, and drops those that have left
+// KeepWorkers lets keep fill in each worker, and drops those that have left
 // unless it wants them.
-func (d *Detail) keepWorkers(keep func(*Worker) bool) {
+func (v *View) KeepWorkers(keep func(*Worker) bool) {
 	active, left := []Worker{}, []Worker{}
-	for _, w := range d.Workers {
+	for _, w := range v.Workers {
 		if wanted := keep(&w); w.Active {
 			active = append(active, w)
 		} else if wanted {
 			left = append(left, w)
 		}
 	}
-	d.Workers = append(active, left...)
+	v.Workers = append(active, left...)
 }
 
-// detail describes the job, with its curves if full. The caller holds its lock.
-func (j *job) detail(full bool) Detail {
+// describe needs the job's lock.
+func (j *job) describe(full bool) Shared[View] {
 	if j.Final != nil {
-		return Detail{View: *j.Final}
+		return *j.Final
 	}
-	d := Detail{View: View{
+	v := View{
 		ID: j.ID, Name: j.Spec.Name, Kind: j.Spec.Kind, State: j.State, Reason: j.Reason, Created: j.Created,
-		Out: j.out(), Dataset: j.Spec.Data.Dataset, Workers: []Worker{}, Metrics: map[string]float64{},
-	}}
+		Out: j.Output(), Dataset: j.Spec.Data.Dataset, Workers: []Worker{}, Metrics: map[string]float64{},
+	}
 	e := j.execution
 	if e == nil || e.work == nil {
-		return d
+		return Shared[View]{Common: v}
 	}
-	leased := map[place]bool{}
-	for _, m := range e.members {
-		leased[place{m.peer, m.Role}] = true
+	leased := map[Worker]bool{}
+	for _, m := range e.Participants() {
+		leased[Worker{PeerID: m.Worker, Role: m.Role}] = true
 	}
 	for _, w := range j.Roster {
-		w.Active = leased[place{w.PeerID, w.Role}]
-		d.Workers = append(d.Workers, w)
+		w.Active = leased[Worker{PeerID: w.PeerID, Role: w.Role}]
+		v.Workers = append(v.Workers, w)
 	}
-	d.Offers = e.offers
-	e.work.describe(&d, full)
-	return d
+	if full {
+		v.Offers = e.offers
+	}
+	own := e.work.Describe(&v, full)
+	return Shared[View]{v, own}
 }
 
-func (j *job) view() View {
+func (j *job) view() Shared[View] {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	return j.detail(false).View
+	return j.describe(false)
 }
 
 // List returns every job, oldest first.
-func (s *Scheduler) List() []View {
-	views := []View{}
+func (s *Scheduler) List() []Shared[View] {
+	views := []Shared[View]{}
 	for _, j := range s.all() {
 		views = append(views, j.view())
 	}
 	return views
 }
 
-// Show returns one job.
-func (s *Scheduler) Show(id string) (View, error) {
+// Show returns one job. Only a full view has what grows with the job.
+func (s *Scheduler) Show(id string, full bool) (v Shared[View], err error) {
 	j, err := s.find(id)
 	if err != nil {
-		return View{}, err
-	}
-	return j.view(), nil
-}
-
-// Detail returns one job with its curves.
-func (s *Scheduler) Detail(id string) (Detail, error) {
-	j, err := s.find(id)
-	if err != nil {
-		return Detail{}, err
+		return v, err
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.Final == nil {
-		return j.detail(true), nil
-	}
-	if j.unrecorded != nil {
+	if j.Final == nil || !full {
+		return j.describe(full), nil
+	} else if j.unrecorded != nil {
 		return *j.unrecorded, nil
 	}
-	return s.store.detail(j.ID)
+	err = s.Store.Read(j.ID, func(tx store.Tx) error { return tx.Get(detailsTable, "", &v) })
+	return v, err
 }

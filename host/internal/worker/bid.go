@@ -2,15 +2,14 @@ package worker
 
 import (
 	"crypto/rand"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -85,15 +84,10 @@ func (w *Worker) answer(requests []auction.Request) []auction.Reply {
 	return desk.Answer(decisions, err, func() lease.ID { return lease.ID(strings.ToLower(rand.Text()[:10])) }, time.Now())
 }
 
-// devices returns this worker's share of what its executors have found.
+// devices returns this worker's share of the devices that are lent.
 func (w *Worker) devices(executors map[string]sdk.Capabilities) (mine []sdk.Device) {
-	var all []sdk.Device
-	for _, c := range executors {
-		all = append(all, c.Devices...)
-	}
-	slices.SortFunc(all, func(a, b sdk.Device) int { return strings.Compare(a.ID, b.ID) })
-	for i, d := range slices.CompactFunc(all, func(a, b sdk.Device) bool { return a.ID == b.ID }) {
-		if i%max(w.Seats, 1) == w.Seat {
+	for i, d := range w.Grants.Lent(executors) {
+		if i%max(w.Shares, 1) == w.Share {
 			mine = append(mine, d)
 		}
 	}

@@ -1,6 +1,7 @@
 package worker
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"maps"
@@ -9,8 +10,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -21,6 +22,7 @@ type Grants struct {
 	Env      []string // names of variables to pass on
 	Paths    []string
 	Disk     int64
+	GPUs     []string // from ChooseGPUs; nil lends all but an integrated one
 	Named    map[string]Named
 
 	// Own says that jobs are the operator's own. They get its whole environment
@@ -56,7 +58,7 @@ func (g Grants) refusal(p auction.Part, plugins map[string]sdk.Capabilities) str
 		return fmt.Sprintf("lacks the executor %q", p.Executor)
 	case can.Commands && !fixed && !g.Commands:
 		return "does not run jobs' own commands (allow_commands is off)"
-	case p.Resources.GPU > 0 && len(can.Devices) == 0:
+	case p.Resources.GPU > 0 && !slices.ContainsFunc(g.Lent(plugins), func(d sdk.Device) bool { return slices.Contains(can.Devices, d) }):
 		return fmt.Sprintf("has no GPU for the executor %q", p.Executor)
 	}
 	return ""
@@ -75,7 +77,11 @@ func (g Grants) launch(executor string, spec control.Task) (launch, error) {
 	if g.Own {
 		l.env = os.Environ()
 	}
-	for _, name := range g.Env {
+	passed := g.Env
+	if cmp.Or(g.Named[executor].Plugin, executor) == "gpu" {
+		passed = append(slices.Clip(passed), libraryPath) // the driver's libraries may be there
+	}
+	for _, name := range passed {
 		if value, ok := os.LookupEnv(name); ok {
 			l.env = append(l.env, name+"="+value)
 		}
@@ -92,6 +98,12 @@ func (g Grants) launch(executor string, spec control.Task) (launch, error) {
 	l.secrets = redactor(settings, l.env)
 
 	named, fixed := g.Named[executor]
+	for name, value := range named.Env {
+		l.env = append(l.env, name+"="+value)
+	}
+	if !g.Commands {
+		anchorSearchPaths(l.env)
+	}
 	if !fixed {
 		return l, nil
 	}
@@ -103,20 +115,35 @@ func (g Grants) launch(executor string, spec control.Task) (launch, error) {
 		}
 	}
 	if !g.Commands {
-		for _, f := range spec.Files {
+		files := spec.Files
+		if spec.Input != nil {
+			files = append(slices.Clip(files), *spec.Input)
+		}
+		for _, f := range files {
 			if strings.Contains("/"+f.Path, "/.") {
 				return l, fmt.Errorf("the executor %q takes no hidden files on this worker; remove %q from files", executor, f.Path)
 			}
 		}
-		l.env = append(l.env, "PYTHONSAFEPATH=1")
-	}
-	for name, value := range named.Env {
-		l.env = append(l.env, name+"="+value)
+		l.env = append(l.env, "PYTHONSAFEPATH=1", "HYPHA_FIXED_PROGRAM=1")
 	}
 	settings["command"], _ = json.Marshal(named.Command)
 	l.plugin = named.Plugin
 	l.settings, _ = json.Marshal(settings)
 	return l, nil
+}
+
+const libraryPath = "LD_LIBRARY_PATH"
+
+// anchorSearchPaths keeps only the absolute folders of the paths on which code
+// is found. An empty one, as `export PYTHONPATH=/x:$PYTHONPATH` leaves, is the
+// current folder, and an executor starts among the job's files.
+func anchorSearchPaths(env []string) {
+	for i, entry := range env {
+		if name, list, _ := strings.Cut(entry, "="); name == libraryPath || name == "PYTHONPATH" {
+			dirs := strings.FieldsFunc(list, func(r rune) bool { return r == ':' || r == ';' })
+			env[i] = name + "=" + strings.Join(slices.DeleteFunc(dirs, func(dir string) bool { return dir[0] != '/' }), ":")
+		}
+	}
 }
 
 var secretName = regexp.MustCompile(`(?i)(^|[_-])(token|secret|password|api_?key)$`)

@@ -6,7 +6,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/control"
+	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -30,7 +30,31 @@ func TestAJobCannotChooseWhatANamedExecutorRuns(t *testing.T) {
 	l, err := fixed.launch("lm", control.Task{Settings: json.RawMessage(`{"model":"m"}`)})
 	require.NoError(t, err)
 	require.JSONEq(t, `{"model":"m","command":["python","-m","lm"]}`, string(l.settings))
-	require.Equal(t, []string{"PYTHONSAFEPATH=1"}, l.env)
+	require.Equal(t, []string{"PYTHONSAFEPATH=1", "HYPHA_FIXED_PROGRAM=1"}, l.env)
+}
+
+func TestAnInputCannotBeAHiddenFileEither(t *testing.T) {
+	_, err := fixed.launch("lm", control.Task{Input: &control.File{Path: ".home/.local/lib/usercustomize.py"}})
+	require.ErrorContains(t, err, "hidden files")
+}
+
+func TestLibrariesAreNeverLoadedFromAmongAJobsFiles(t *testing.T) {
+	t.Setenv("LD_LIBRARY_PATH", "/opt/cuda/lib:lib;.::/usr/lib/wsl/lib:")
+	for executor, g := range map[string]Grants{
+		"mlp": {Env: []string{"LD_LIBRARY_PATH"}},
+		"lm":  {Named: map[string]Named{"lm": {Plugin: "gpu"}}},
+	} {
+		l, err := g.launch(executor, control.Task{})
+		require.NoError(t, err)
+		require.Equal(t, "/opt/cuda/lib:/usr/lib/wsl/lib", lookup(l.env, "LD_LIBRARY_PATH"), executor)
+	}
+}
+
+func TestModulesAreNeverImportedFromAmongAJobsFiles(t *testing.T) {
+	g := Grants{Named: map[string]Named{"lm": {Plugin: "process", Env: map[string]string{"PYTHONPATH": "/opt/site:"}}}}
+	l, err := g.launch("lm", control.Task{})
+	require.NoError(t, err)
+	require.Equal(t, "/opt/site", lookup(l.env, "PYTHONPATH"))
 }
 
 func TestSecretsAreHiddenInOutput(t *testing.T) {

@@ -6,16 +6,15 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/dht"
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/transfer"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/sdk"
 	api "github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -34,7 +33,7 @@ func (t *task) setOrder(o control.Numbered) {
 }
 
 func (t *task) Order(ctx context.Context, after uint64) (uint64, json.RawMessage, error) {
-	if role := t.lease.Terms[0].Role; role != sdk.RoleTrainer && role != sdk.RoleAggregator {
+	if role := t.lease.Terms[0].Role; role == sdk.RoleTask || role == sdk.RoleReplica {
 		return 0, nil, &api.Error{Code: "bad_request", Detail: `this job has no rounds; set kind = "train" in the job file`}
 	}
 	t.mu.Lock()
@@ -64,40 +63,14 @@ func (t *task) Metrics(values map[string]float64) {
 	})
 }
 
-func (t *task) Assigned() (blobs []api.Blob) {
+func (t *task) Assigned() []api.Blob {
 	if t.spec.Input != nil {
 		return []api.Blob{t.spec.Input.Blob}
 	}
 	t.mu.Lock()
-	text := t.order.Order
+	order := t.order.Order
 	t.mu.Unlock()
-	var order api.Order
-	if json.Unmarshal(text, &order) != nil || order.Trainer == nil {
-		return nil
-	}
-	for _, turn := range order.Trainer.Turns {
-		for _, r := range turn.Ranges {
-			if !slices.ContainsFunc(blobs, func(b api.Blob) bool { return b.Digest == r.Blob.Digest }) {
-				blobs = append(blobs, r.Blob)
-			}
-		}
-	}
-	return blobs
-}
-
-// FetchBlob shows the job's key, or the digest of its dataset, so that a task
-// gets no other job's files whatever it asks for.
-func (t *task) FetchBlob(ctx context.Context, b api.Blob, into *os.File) error {
-	scope := t.spec.Key
-	if b.Dataset {
-		scope = t.spec.DatasetDigest
-		// Start at different replicas, so that they share the load.
-		if n := len(b.Peers); n > 1 && b.Digest != "" {
-			first := (int(b.Digest[0]) + int(t.lease.ID[0])) % n
-			b.Peers = slices.Concat(b.Peers[first:], b.Peers[:first])
-		}
-	}
-	return t.w.Transfer.Fetch(ctx, transfer.Request{Scope: scope, Digest: b.Digest, Size: b.Size, Peers: control.PeerIDs(b.Peers)}, into)
+	return t.w.SlicesOf(order)
 }
 
 func (t *task) Peers(ctx context.Context) ([]api.Peer, error) {
@@ -125,7 +98,7 @@ func (t *task) Deliver(ctx context.Context, to, name string, b api.Blob) error {
 func (w *Worker) deliver(ctx context.Context, from peer.ID, d control.Delivery) (control.Receipt, error) {
 	tasks := w.tasksOf(d.Key)
 	if len(tasks) > 1 {
-		tasks = slices.DeleteFunc(tasks, func(t *task) bool { return t.lease.Terms[0].Role == sdk.RoleAggregator })
+		tasks = slices.DeleteFunc(tasks, func(t *task) bool { return auction.Auxiliary(t.lease.Terms[0].Role) })
 	}
 	if len(tasks) == 0 {
 		return control.Receipt{NoTask: true}, nil

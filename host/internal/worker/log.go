@@ -9,9 +9,9 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
 )
 
 const (

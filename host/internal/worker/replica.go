@@ -1,23 +1,19 @@
 package worker
 
 import (
-	"bufio"
 	"context"
-	"errors"
-	"io"
 	"net"
 	"net/http"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
-	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/core/tunnel"
 )
 
 func freePort() (int, error) {
@@ -31,11 +27,12 @@ func freePort() (int, error) {
 func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
 
 // awaitReady marks a replica ready once it listens and, if the job names a
-// path, answers there with success.
+// path, answers there with success. From then on its scheduler asks, since only
+// that knows whether it is busy.
 func (t *task) awaitReady(ctx context.Context, port int) {
 	for ; ctx.Err() == nil; wait.Sleep(ctx, 50*time.Millisecond) {
 		if answers(ctx, port, t.spec.ReadyPath) {
-			t.update(func(s *control.Status) { s.Phase, t.port = control.Ready, port })
+			t.become(control.Ready, func(*control.Status) { t.port = port })
 			return
 		}
 	}
@@ -58,59 +55,28 @@ func answers(ctx context.Context, port int, path string) bool {
 	return err == nil && resp.Body.Close() == nil && resp.StatusCode/100 == 2
 }
 
-// readyReplica returns the task on one of a scheduler's own leases, or nil
-// unless it is a replica that is ready.
-func (w *Worker) readyReplica(id lease.ID, scheduler peer.ID) (t *task) {
+// findReplica is a tunnel.Finder for the replicas that have become ready.
+func (w *Worker) findReplica(id lease.ID, scheduler peer.ID) (context.Context, string) {
+	var t *task
 	w.mu.Lock()
 	if s := w.slots[id]; s != nil && s.scheduler() == scheduler {
 		t = s.task
 	}
 	w.mu.Unlock()
 	if t == nil || t.snapshot().Phase != control.Ready {
-		return nil
+		return nil, ""
 	}
-	return t
+	return t.ctx, loopback(t.port)
 }
+
+func (w *Worker) serveTunnels() { tunnel.Serve(w.Network, w.findReplica) }
 
 // DialReplica stands in for the tunnel when the scheduler is on this very host,
 // which cannot open a stream to itself.
 func (w *Worker) DialReplica(ctx context.Context, id lease.ID) (net.Conn, error) {
-	t := w.readyReplica(id, w.Network.ID())
-	if t == nil {
-		return nil, errors.New("the replica is not listening")
+	_, address := w.findReplica(id, w.Network.ID())
+	if address == "" {
+		return nil, tunnel.ErrRefused
 	}
-	return new(net.Dialer).DialContext(ctx, "tcp", loopback(t.port))
-}
-
-// tunnel joins a scheduler's stream to its replica.
-func (w *Worker) tunnel(stream p2p.Stream) {
-	defer stream.Close()
-	in := bufio.NewReader(stream)
-	_ = stream.SetReadDeadline(time.Now().Add(lease.Period))
-	id, _ := in.ReadSlice('\n') // a broken header names no lease
-	_ = stream.SetReadDeadline(time.Time{})
-
-	t := w.readyReplica(lease.ID(strings.TrimSpace(string(id))), stream.Conn().RemotePeer())
-	if t == nil {
-		return
-	}
-	conn, err := new(net.Dialer).DialContext(t.ctx, "tcp", loopback(t.port))
-	if err != nil {
-		return
-	}
-	defer conn.Close()
-	defer context.AfterFunc(t.ctx, func() { _ = stream.Reset() })()
-	if _, err := stream.Write([]byte{0}); err != nil {
-		return
-	}
-	var upstream sync.WaitGroup
-	defer upstream.Wait()
-	upstream.Go(func() {
-		_, _ = io.Copy(conn, in) // the caller has hung up, one way or another
-		conn.Close()
-	})
-	if _, err := io.Copy(stream, conn); err != nil {
-		_ = stream.Reset() // so that a cut reply does not pass for a whole one
-	}
-	_ = stream.Close()
+	return tunnel.Connect(ctx, address)
 }

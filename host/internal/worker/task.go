@@ -8,19 +8,20 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/bridge"
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/base/socket"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/core/transfer"
 	"github.com/hypha-host/hypha/host/internal/plugin"
-	"github.com/hypha-host/hypha/host/internal/round"
-	"github.com/hypha-host/hypha/host/internal/socket"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/worker/bridge"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -41,6 +42,8 @@ type task struct {
 	gone    chan struct{}
 	changed wait.Bell
 	bridge  atomic.Pointer[bridge.Bridge]
+	meter   transfer.Meter
+	asked   sync.Map // the digests that it has fetched through the store: true unless of its dataset
 
 	mu      sync.Mutex
 	status  control.Status
@@ -58,12 +61,15 @@ func (w *Worker) startTask(s *slot, spec control.Task) *task {
 		status: control.Status{Task: spec.ID, Number: 1, Phase: control.Starting},
 	}
 	t.ctx, t.cancel = context.WithCancel(w.ctx)
-	before := s.task
+	before, displaced := s.task, s.displaced
 	w.running.Go(func() {
 		defer close(t.gone)
 		if before != nil {
 			before.cancel()
 			<-before.gone
+		}
+		for _, gone := range displaced {
+			<-gone
 		}
 		t.live(s)
 	})
@@ -73,9 +79,10 @@ func (w *Worker) startTask(s *slot, spec control.Task) *task {
 func (t *task) live(s *slot) {
 	var reporting sync.WaitGroup
 	reporting.Go(func() { t.report(s) })
+	reporting.Go(t.reportDownloads)
 	outputs, err := t.run()
-	t.update(func(s *control.Status) {
-		s.Phase, s.Outputs = control.Exited, outputs
+	t.become(control.Exited, func(s *control.Status) {
+		s.Outputs = outputs
 		if err != nil {
 			s.Error, s.Blameless = err.Error(), errors.Is(err, errNoInput)
 		}
@@ -96,7 +103,7 @@ func (t *task) report(s *slot) {
 		status := t.w.status(s)
 		t.w.mu.Unlock()
 		control.Report.Notify(t.w.Calls, t.scheduler, status)
-		wait.Sleep(t.ctx, round.Pause(len(status.Report)))
+		wait.Sleep(t.ctx, control.Pause(len(status.Report)))
 	}
 }
 
@@ -111,10 +118,27 @@ func (t *task) update(change func(*control.Status)) {
 	}
 }
 
+// become is the one place where a task's phase changes, together with what
+// comes with it. The phase never goes back.
+func (t *task) become(p control.Phase, with func(*control.Status)) {
+	t.update(func(s *control.Status) {
+		if slices.Index(control.Phases, p) > slices.Index(control.Phases, s.Phase) {
+			s.Phase = p
+			with(s)
+		}
+	})
+}
+
 func (t *task) snapshot() control.Status {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.status
+	status := t.status
+	status.Order, status.Moved, status.Left = t.order.Number, t.meter.Moved.Load(), t.meter.Left.Load()
+	status.Uplink, status.Relayed = t.w.Transfer.Uplink()
+	if t.spec.Input != nil {
+		status.Input = t.spec.Input.Path
+	}
+	return status
 }
 
 var errNoInput = errors.New("could not fetch its input")
@@ -125,7 +149,7 @@ func (t *task) run() ([]control.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	b, err := t.furnish(how.env)
+	b, err := t.makeWorkFolder(how.env)
 	if err != nil {
 		return nil, err
 	}
@@ -163,8 +187,8 @@ func (t *task) run() ([]control.File, error) {
 	return collect(b, log.stderr)
 }
 
-// furnish makes the work folder, and puts the job's files in it.
-func (t *task) furnish(env []string) (*bridge.Bridge, error) {
+// makeWorkFolder makes the work folder, and puts the job's files in it.
+func (t *task) makeWorkFolder(env []string) (*bridge.Bridge, error) {
 	work, private := filepath.Join(t.dir, "work"), filepath.Join(t.dir, "bridge")
 	if err := errors.Join(os.MkdirAll(filepath.Join(work, outputDir), 0o700), os.Mkdir(private, 0o700)); err != nil {
 		return nil, err
@@ -176,6 +200,7 @@ func (t *task) furnish(env []string) (*bridge.Bridge, error) {
 	b := bridge.New(bridge.Config{
 		Job: t, Dataset: t.spec.Dataset, Work: root, Private: private, Disk: t.w.Grants.Disk,
 		Hosts: t.w.Grants.Hosts, Hub: os.Getenv("HF_ENDPOINT"), Token: lookup(env, "HF_TOKEN"),
+		Blobs: t.w.Blobs, Owner: t.lease.Holder.Peer, Meter: &t.meter,
 	})
 	t.bridge.Store(b)
 	files := t.spec.Files
@@ -231,7 +256,7 @@ func (t *task) execute(executor string, given sdk.Task, options plugin.TaskOptio
 		return err
 	}
 	defer context.AfterFunc(t.ctx, process.Stop)()
-	t.update(func(s *control.Status) { s.Phase = control.Running })
+	t.become(control.Running, func(*control.Status) {})
 	if given.Port != 0 {
 		ctx, cancel := context.WithCancel(t.ctx)
 		var probing sync.WaitGroup

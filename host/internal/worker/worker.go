@@ -6,10 +6,10 @@ package worker
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"io/fs"
 	"log/slog"
-	"math"
 	"os"
 	"sync"
 	"time"
@@ -17,16 +17,18 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/dht"
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/control"
-	"github.com/hypha-host/hypha/host/internal/launcher"
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/blobs"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/core/rpc"
+	"github.com/hypha-host/hypha/host/internal/core/transfer"
 	"github.com/hypha-host/hypha/host/internal/plugin"
-	"github.com/hypha-host/hypha/host/internal/rpc"
-	"github.com/hypha-host/hypha/host/internal/transfer"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/sdk"
+	api "github.com/hypha-host/hypha/sdk/bridge"
 )
 
 // Config is what a worker sells, and the parts of the host that it uses.
@@ -36,13 +38,19 @@ type Config struct {
 	Memory int64
 	Price  float64
 	Grants Grants
-	// Seat and Seats share one machine's devices among several workers.
-	Seat, Seats int
-	InProcess   bool // tasks are goroutines, and their bridges need no socket
+	// MaxPatience caps how long a task outlives a silent scheduler.
+	MaxPatience time.Duration
+	// This worker takes one Share of the machine's devices, if it has several Shares.
+	Share, Shares int
+	InProcess     bool // tasks are goroutines, and their bridges need no socket
+
+	// SlicesOf returns the slices that an order assigns. Only a job's kind can read one.
+	SlicesOf func(order json.RawMessage) []api.Blob
 
 	Network  *network.Network
 	Calls    *rpc.Endpoint
 	Transfer *transfer.Service
+	Blobs    *blobs.Store
 	DHT      *dht.DHT
 	Plugins  *plugin.Set
 	Launcher *launcher.Launcher
@@ -71,16 +79,15 @@ type slot struct {
 	lease lease.Lease
 	task  *task // the newest; it starts once those before it are gone
 	ended bool
+	// displaced are closed once the orphans whose place it took are gone.
+	displaced []chan struct{}
 }
 
 func (s *slot) ref() control.Ref {
 	return control.Ref{Job: s.lease.Job, Lease: s.lease.ID, Incarnation: s.lease.Holder.Incarnation}
 }
 
-func (s *slot) scheduler() peer.ID {
-	id, _ := peer.Decode(s.lease.Holder.Peer) // it was a peer.ID
-	return id
-}
+func (s *slot) scheduler() peer.ID { return control.PeerID(s.lease.Holder.Peer) }
 
 // Start opens the worker for business.
 func Start(c Config) (*Worker, error) {
@@ -97,11 +104,11 @@ func Start(c Config) (*Worker, error) {
 	control.Release.Handle(c.Calls, w.release)
 	control.Order.Handle(c.Calls, w.order)
 	control.Deliver.Handle(c.Calls, w.deliver)
-	c.Network.Handle(control.TunnelProtocol, network.Scheduler, w.tunnel)
+	w.serveTunnels()
 	c.Network.OnRevoke(func(p peer.ID) {
 		w.mu.Lock()
 		defer w.mu.Unlock()
-		w.stop(w.table.Supersede(lease.Holder{Peer: p.String(), Incarnation: math.MaxUint64}, ""), "its scheduler was revoked")
+		w.stop(w.table.Revoke(p.String()), "its scheduler was revoked")
 	})
 	w.running.Go(w.bid)
 	w.running.Go(w.expire)
@@ -118,9 +125,17 @@ func (w *Worker) renew(_ context.Context, from peer.ID, r control.Renewal) (cont
 	if err != nil {
 		return control.Status{Ref: r.Ref, Unknown: true}, nil
 	}
+	w.table.Extend(l.ID, w.patience(r), r.Current)
+	w.stop(w.table.Displace(), "another task needs its place")
+	w.rearm.Ring()
 	s := w.slots[l.ID]
 	if s == nil {
 		s = &slot{lease: l}
+		for _, other := range w.slots {
+			if other.task != nil && w.table.Displaced(other.lease.ID) {
+				s.displaced = append(s.displaced, other.task.gone)
+			}
+		}
 		w.slots[l.ID] = s
 		w.Logger.Info("leased", "job", l.Name, "role", r.Role, "lease", l.ID, "price", l.Terms[0].Price)
 	}
@@ -131,6 +146,14 @@ func (w *Worker) renew(_ context.Context, from peer.ID, r control.Renewal) (cont
 		s.task.setOrder(*r.Order)
 	}
 	return w.status(s), nil
+}
+
+// patience is none while the worker drains: nobody would wait for it.
+func (w *Worker) patience(r control.Renewal) time.Duration {
+	if w.draining {
+		return 0
+	}
+	return min(r.Patience, w.MaxPatience)
 }
 
 func holder(from peer.ID, ref control.Ref) lease.Holder {
@@ -215,18 +238,6 @@ func (w *Worker) tasksOf(key string) (tasks []*task) {
 	return tasks
 }
 
-// Open opens a file that a task has published, for a peer that knows its job's key.
-func (w *Worker) Open(key, digest string) (*os.File, error) {
-	for _, t := range w.tasksOf(key) {
-		if b := t.bridge.Load(); b != nil {
-			if f, err := b.Open(digest); err == nil {
-				return f, nil
-			}
-		}
-	}
-	return nil, fs.ErrNotExist
-}
-
 // Leases returns what the worker has promised.
 func (w *Worker) Leases() []lease.Lease {
 	w.mu.Lock()
@@ -252,6 +263,7 @@ func (w *Worker) Drain(ctx context.Context) {
 	for _, s := range w.slots {
 		control.Report.Notify(w.Calls, s.scheduler(), w.status(s))
 	}
+	w.stop(w.table.EndPatience(), "the host is stopping")
 	for len(w.slots) > 0 && ctx.Err() == nil {
 		w.vacated.Wait(ctx, &w.mu)
 	}

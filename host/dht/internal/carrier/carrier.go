@@ -52,6 +52,7 @@ type Carrier struct {
 	timeout  time.Duration
 	handler  Handler
 	group    *group.Group
+	budget   budget
 
 	mu    sync.Mutex
 	links map[peer.ID]*link
@@ -154,11 +155,14 @@ func origin(s network.Stream) Message {
 	return Message{From: s.Conn().RemotePeer(), Relayed: IsRelay(s.Conn().RemoteMultiaddr())}
 }
 
-func (c *Carrier) answer(from Message, request *wire.Envelope) *wire.Envelope {
+func (c *Carrier) answer(from Message, request *wire.Envelope, held *charge) *wire.Envelope {
 	from.Body = request.Call.Request
 	response, err := c.handler(c.group.Context(), request.Call.Method, from)
 	if err == nil && len(response) > wire.MaxSize-1024 {
 		err = fmt.Errorf("the response would be over %d bytes; ask for fewer keys", wire.MaxSize)
+	}
+	if err == nil {
+		err = held.add(2 * len(response)) // it is copied into its frame
 	}
 	if err != nil {
 		return &wire.Envelope{Id: request.Id, Outcome: &wire.Outcome{Error: []byte(err.Error())}}
@@ -187,7 +191,7 @@ func writeEnvelope(w io.Writer, e *wire.Envelope) error {
 	return err
 }
 
-func readEnvelope(r *bufio.Reader) (*wire.Envelope, error) {
+func readEnvelope(r *bufio.Reader, held *charge) (*wire.Envelope, error) {
 	size, err := binary.ReadUvarint(r)
 	if err != nil {
 		return nil, err
@@ -199,7 +203,11 @@ func readEnvelope(r *bufio.Reader) (*wire.Envelope, error) {
 	var frame []byte
 	for len(frame) < int(size) {
 		have := len(frame)
-		frame = append(frame, make([]byte, min(int(size)-have, max(have, 64<<10)))...)
+		more := min(int(size)-have, max(have, 64<<10))
+		if err := held.add(more); err != nil {
+			return nil, err
+		}
+		frame = append(frame, make([]byte, more)...)
 		if _, err := io.ReadFull(r, frame[have:]); err != nil {
 			return nil, err
 		}

@@ -26,7 +26,7 @@ func callOnce(ctx context.Context, s network.Stream, call *wire.Call) (Message, 
 	if err := writeEnvelope(s, request); err != nil {
 		return Message{}, err
 	}
-	reply, err := readEnvelope(bufio.NewReader(s))
+	reply, err := readEnvelope(bufio.NewReader(s), new(charge))
 	if err != nil {
 		return Message{}, errors.Join(err, ctx.Err())
 	}
@@ -38,12 +38,14 @@ func callOnce(ctx context.Context, s network.Stream, call *wire.Call) (Message, 
 
 func (c *Carrier) serveOne(s network.Stream) {
 	_ = s.SetReadDeadline(time.Now().Add(c.timeout))
-	request, err := readEnvelope(bufio.NewReader(s))
+	held := &charge{budget: &c.budget}
+	defer held.release()
+	request, err := readEnvelope(bufio.NewReader(s), held)
 	if err != nil || request.Call == nil {
 		_ = s.Reset()
 		return
 	}
-	reply := c.answer(origin(s), request)
+	reply := c.answer(origin(s), request, held)
 	_ = s.SetWriteDeadline(time.Now().Add(c.timeout))
 	if writeEnvelope(s, reply) != nil {
 		_ = s.Reset()

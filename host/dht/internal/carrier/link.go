@@ -108,7 +108,7 @@ func (l *link) receive() {
 	idle := deadline{set: l.stream.SetReadDeadline, timeout: idleTimeout}
 	for {
 		idle.extend()
-		reply, err := readEnvelope(r)
+		reply, err := readEnvelope(r, new(charge))
 		if err != nil || len(reply.Id) != 8 {
 			return
 		}
@@ -167,22 +167,25 @@ func (c *Carrier) serveLink(s network.Stream) {
 	from, r, w := origin(s), bufio.NewReader(s), newWriter(s, c.timeout)
 	idle := deadline{set: s.SetReadDeadline, timeout: 2 * idleTimeout}
 	slots := make(chan struct{}, maxServing)
-	serve := func(request *wire.Envelope) {
-		_ = w.write(c.answer(from, request)) // a failure resets the stream, which ends the loop
+	serve := func(request *wire.Envelope, held *charge) {
+		defer held.release()
+		_ = w.write(c.answer(from, request, held)) // a failure resets the stream, which ends the loop
 	}
 	for {
 		idle.extend()
-		request, err := readEnvelope(r)
+		held := &charge{budget: &c.budget}
+		request, err := readEnvelope(r, held)
 		if err != nil || request.Call == nil {
+			held.release()
 			return
 		}
 		if request.Call.Method == wire.Find {
-			serve(request)
+			serve(request, held)
 			continue
 		}
 		slots <- struct{}{}
 		handlers.Go(func() {
-			serve(request)
+			serve(request, held)
 			<-slots
 		})
 	}

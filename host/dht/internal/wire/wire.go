@@ -24,6 +24,10 @@ const MaxSize = 4 << 20
 // the wire and a hundred once decoded.
 const maxFields = 1 << 15
 
+// maxStoreFields is for a message full of the smallest records, since hivemind
+// hands over all that it holds in one call. A store's fields decode to 24 bytes.
+const maxStoreFields = 1 << 19
+
 // Message is any message of this package.
 type Message interface {
 	MarshalVT() ([]byte, error)
@@ -32,14 +36,18 @@ type Message interface {
 
 // Unmarshal decodes b into m, which then shares b's memory.
 func Unmarshal(b []byte, m Message) error {
-	if len(b) > 2*maxFields {
+	limit := maxFields
+	if _, store := m.(*StoreRequest); store {
+		limit = maxStoreFields
+	}
+	if len(b) > 2*limit {
 		for rest, fields := b, 0; len(rest) > 0; fields++ {
 			n, err := protobuf.Skip(rest)
 			if err != nil || n > len(rest) {
 				break // the decoder names the fault
 			}
-			if fields == maxFields {
-				return fmt.Errorf("message has over %d fields", maxFields)
+			if fields == limit {
+				return fmt.Errorf("message has over %d fields", limit)
 			}
 			rest = rest[n:]
 		}

@@ -1,12 +1,15 @@
-package round
+// Package means averages named figures.
+package means
 
 import (
 	"maps"
+	"math"
 	"slices"
 )
 
 const (
-	maxMetrics    = 64
+	// MaxMetrics is how many names are kept.
+	MaxMetrics    = 64
 	maxMetricName = 128
 )
 
@@ -22,7 +25,7 @@ func (m *Means) Add(values map[string]float64, weight float64) {
 		mean, known := (*m)[name]
 		mean.sum += values[name] * weight
 		mean.weight += weight
-		if finite(mean.sum) && len(name) <= maxMetricName && (known || len(*m) < maxMetrics) {
+		if math.Abs(mean.sum) <= math.MaxFloat64 && len(name) <= maxMetricName && (known || len(*m) < MaxMetrics) {
 			(*m)[name] = mean
 		}
 	}

@@ -5,6 +5,7 @@ package socket
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"os"
@@ -29,31 +30,42 @@ type Server struct {
 	closed bool
 }
 
-// Serve listens at path, with mode 0600. If path is too long for a socket, it
-// uses a private temporary folder instead. admit, if not nil, is asked about
-// the process id of each caller.
+// Serve listens at path, with mode 0600. If path is too long for a socket, or
+// its file system has none, it uses a private temporary folder instead. admit,
+// if not nil, is asked about the process id of each caller.
 func Serve(path string, handler http.Handler, admit func(pid int) bool) (*Server, error) {
 	s := &Server{Path: path}
-	if len(path) > maxPath {
+	listener, unfit := listen(path)
+	if unfit != nil {
 		var err error
-		if s.scratch, err = os.MkdirTemp("/tmp", "hypha-"); err != nil {
-			return nil, err
+		if s.scratch, err = os.MkdirTemp("/tmp", "hypha-"); err == nil {
+			s.Path = filepath.Join(s.scratch, filepath.Base(path))
+			listener, err = listen(s.Path)
 		}
-		s.Path = filepath.Join(s.scratch, filepath.Base(path))
-	}
-	_ = os.Remove(s.Path) // a killed host leaves its socket; Listen reports anything worse
-	listener, err := net.Listen("unix", s.Path)
-	if err != nil {
-		return nil, errors.Join(err, os.RemoveAll(s.scratch))
-	}
-	if err := os.Chmod(s.Path, 0o600); err != nil {
-		return nil, errors.Join(err, listener.Close(), os.RemoveAll(s.scratch))
+		if err != nil {
+			return nil, errors.Join(unfit, err, os.RemoveAll(s.scratch))
+		}
 	}
 	if admit != nil {
 		handler = guard(handler, admit)
 	}
 	s.serve(listener, handler)
 	return s, nil
+}
+
+func listen(path string) (net.Listener, error) {
+	if len(path) > maxPath {
+		return nil, fmt.Errorf("%s is too long for a socket", path)
+	}
+	_ = os.Remove(path) // a killed host leaves its socket; Listen reports anything worse
+	listener, err := net.Listen("unix", path)
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Chmod(path, 0o600); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	return listener, nil
 }
 
 // ServeOn serves a listener that the caller has made.
@@ -99,7 +111,7 @@ func (s *Server) serve(listener net.Listener, handler http.Handler) {
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if s.enter() {
 				defer s.running.Done()
-				handler.ServeHTTP(w, r)
+				contain(handler, w, r)
 			}
 		}),
 	}

@@ -32,6 +32,9 @@ func Read(path string, limit int64) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := impostor(path, raw[:min(len(raw), HeadSize)]); err != nil {
+		return nil, err
+	}
 	if int64(len(raw)) > limit {
 		return nil, fmt.Errorf("%s is too large: the limit is %d bytes", path, limit)
 	}
@@ -74,7 +77,7 @@ type reader struct {
 	started bool // the first chunk has been seen
 	afterCR bool // the last chunk ended in CR, so a leading LF is its other half
 	sawUTF8 bool // a multi-byte character rules out a code page
-	legacy  bool
+	legacy  int  // the first line that is not UTF-8, once there is one
 }
 
 func (r *reader) Read(p []byte) (int, error) {
@@ -153,7 +156,7 @@ func (r *reader) lineFeeds(chunk []byte) []byte {
 }
 
 func (r *reader) toUTF8(chunk []byte) ([]byte, error) {
-	if !r.legacy {
+	if r.legacy == 0 {
 		valid := validPrefix(chunk)
 		r.sawUTF8 = r.sawUTF8 || !isASCII(chunk[:valid])
 		if valid == len(chunk) {
@@ -163,10 +166,36 @@ func (r *reader) toUTF8(chunk []byte) ([]byte, error) {
 		if r.sawUTF8 || r.onLegacy == nil {
 			return nil, fmt.Errorf("line %d %w", line, ErrNotUTF8)
 		}
-		r.legacy = true
+		r.legacy = line
 		r.onLegacy(line)
 	}
+	// A code page would garble such a line, so the file has no right reading.
+	if line := lineInUTF8(chunk); line >= 0 {
+		return nil, fmt.Errorf("line %d is UTF-8, but line %d %w", r.line+line, r.legacy, ErrNotUTF8)
+	}
 	return charmap.Windows1252.NewDecoder().Bytes(chunk)
+}
+
+// lineInUTF8 finds a line, from 0, that is UTF-8 by more than chance, or returns
+// -1. One pair of bytes may be chance, as in ß“, unless it starts as accented
+// Latin letters and punctuation do.
+func lineInUTF8(chunk []byte) int {
+	n := 0
+	for line := range bytes.Lines(chunk) {
+		if !isASCII(line) && utf8.Valid(line) {
+			wide := 0
+			for _, c := range line {
+				if c >= 0xc2 {
+					wide++
+				}
+				if wide > 1 || c >= 0xc2 && c <= 0xc5 || c == 0xe2 {
+					return n
+				}
+			}
+		}
+		n++
+	}
+	return -1
 }
 
 func isASCII(b []byte) bool {

@@ -14,7 +14,7 @@ import (
 	"github.com/agext/levenshtein"
 	"github.com/pelletier/go-toml/v2"
 
-	"github.com/hypha-host/hypha/host/internal/textfile"
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 )
 
 // MaxSize is the most that a file may hold.

@@ -5,8 +5,8 @@ import (
 	"math"
 	"slices"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -16,6 +16,8 @@ type Need struct {
 	Min, Count int // how many more workers the job must have, and would like
 	Have       int // how many it has
 	MaxPrice   float64
+	Advice     string   // what to do if an auxiliary role is not filled
+	Only       []string // if it is not nil, no other workers will do
 
 	// Standing holds the workers that the job would rather not have.
 	Standing map[string]Standing
@@ -229,14 +231,14 @@ func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer,
 		switch {
 		case o.Role != need.Role:
 			continue
-		case need.Standing[worker] == Excluded:
+		case need.Standing[worker] == Excluded || need.Only != nil && !slices.Contains(need.Only, worker):
 			return o, "has had its turn in the job"
 		case !soundPrice(o.Price) || !o.Resources.Covers(need.Resources):
 			return o, "made an unsound offer"
 		case o.Price > need.MaxPrice:
 			return o, fmt.Sprintf("asks %.2f, above max_price %.2f", o.Price, need.MaxPrice)
 		case taken[heldLease{worker, o.Lease}]:
-			return o, "has room for a trainer or an aggregator, but not both"
+			return o, fmt.Sprintf("has room for a %s or an %s, but not both", b.needs[0].Role, b.needs[1].Role)
 		}
 		return o, ""
 	}

@@ -11,7 +11,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
 	"github.com/hypha-host/hypha/plugins/cheapest"
 	"github.com/hypha-host/hypha/sdk"
 )

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -88,7 +88,7 @@ func (d *Desk) refuse(q question, reason string) {
 // sending. failure is the arbiter's, if it gave no decisions.
 func (d *Desk) Answer(decisions []sdk.Decision, failure error, newID func() lease.ID, now time.Time) []Reply {
 	// A job's parts are booked together, at the rank of its workers proper: an
-	// aggregator is small, and would make any bid look rich.
+	// auxiliary one is small, and would make any bid look rich.
 	terms := make([][]lease.Terms, len(d.requests))
 	var order []int
 	for _, decision := range decisions {
@@ -103,7 +103,7 @@ func (d *Desk) Answer(decisions []sdk.Decision, failure error, newID func() leas
 			continue
 		}
 		terms[q.request] = append(terms[q.request], t)
-		if t.Role != sdk.RoleAggregator {
+		if !Auxiliary(t.Role) {
 			order = slices.DeleteFunc(order, func(i int) bool { return i == q.request })
 		}
 		if !slices.Contains(order, q.request) {
@@ -125,7 +125,7 @@ func (d *Desk) Answer(decisions []sdk.Decision, failure error, newID func() leas
 
 func (d *Desk) check(p Part, decision sdk.Decision) (lease.Terms, string) {
 	t := lease.Terms{Role: p.Role, Executor: p.Executor, Resources: p.Resources, Price: decision.Price}
-	if decision.Resources != (sdk.Resources{}) && p.Role != sdk.RoleAggregator {
+	if decision.Resources != (sdk.Resources{}) && !Auxiliary(p.Role) {
 		t.Resources = decision.Resources
 	}
 	switch {
@@ -142,8 +142,8 @@ func (d *Desk) check(p Part, decision sdk.Decision) (lease.Terms, string) {
 }
 
 // book takes a lease for each part if both fit, and otherwise one lease that
-// can be accepted as either. Without that, small workers would all offer to
-// train, and none would be left to aggregate.
+// can be accepted as either. Without that, small workers would all offer the
+// main role, and none would be left for the other.
 func (d *Desk) book(i int, terms []lease.Terms, newID func() lease.ID, now time.Time) {
 	r := d.requests[i]
 	offer := func(terms ...lease.Terms) error {
@@ -160,13 +160,13 @@ func (d *Desk) book(i int, terms []lease.Terms, newID func() lease.ID, now time.
 		return err
 	}
 	if len(terms) == 2 {
-		if terms[0].Role == sdk.RoleAggregator {
+		if Auxiliary(terms[0].Role) {
 			slices.Reverse(terms)
 		}
 		room := d.table.Free().Sub(terms[1].Resources)
 		asked := r.Parts[slices.IndexFunc(r.Parts, func(p Part) bool { return p.Role == terms[0].Role })]
 		if room.Covers(asked.Resources) {
-			// An offer of the whole machine still leaves room for the job's own aggregator.
+			// An offer of the whole machine still leaves room for the job's auxiliary role.
 			main := &terms[0].Resources
 			main.CPU, main.Memory = min(main.CPU, room.CPU), min(main.Memory, room.Memory)
 		} else if offer(terms...) == nil {

@@ -6,8 +6,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-
-	"github.com/hypha-host/hypha/sdk"
 )
 
 const maxReasons = 8
@@ -15,8 +13,8 @@ const maxReasons = 8
 // explain says which constraint excluded how many workers.
 func (b *Book) explain(need Need, chosen int, taken map[heldLease]bool) string {
 	noun, advice := "worker", "Add workers, or lower workers.min"
-	if need.Role == sdk.RoleAggregator {
-		noun, advice = "aggregator", "Add workers, or lower train.aggregator_memory or train.aggregators"
+	if Auxiliary(need.Role) {
+		noun, advice = string(need.Role), need.Advice
 	} else if need.Min+need.Have == 1 {
 		advice = "Add a worker that fits, or change [workers]"
 	}

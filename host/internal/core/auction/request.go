@@ -14,7 +14,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -64,6 +64,11 @@ type Part struct {
 	Resources sdk.Resources `json:"resources"`
 	Bid       float64       `json:"bid"`
 }
+
+// Auxiliary reports whether a role only serves a job's other workers. It is
+// small, gets no more than it asks, and may share their machines. The protocol
+// knows it by its name.
+func Auxiliary(role sdk.Role) bool { return role == sdk.RoleAggregator }
 
 // ParseRequest decodes what the peer scheduler gossiped.
 func ParseRequest(scheduler string, data []byte) (Request, error) {

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
 )
 
 func encode(change func(*Request)) []byte {

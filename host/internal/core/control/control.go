@@ -10,13 +10,14 @@ package control
 
 import (
 	"encoding/json"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/network"
-	"github.com/hypha-host/hypha/host/internal/rpc"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/core/rpc"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -44,11 +45,6 @@ var (
 // member may, since a gateway that does so hides all the workers behind it.
 var Decline = rpc.Method[auction.Reply, None]{Name: "auction.decline", From: network.Member}
 
-// TunnelProtocol carries a connection to a replica. The scheduler first writes
-// the lease's id and a newline, and the worker answers with a zero byte once it
-// has connected.
-const TunnelProtocol = "/hypha/tunnel/1"
-
 // A Ref names a lease, and fences off senders that no longer hold it.
 type Ref struct {
 	Job         string   `json:"job"`
@@ -63,6 +59,12 @@ type Renewal struct {
 	// Task is what should run on the lease. A higher id replaces the task there.
 	Task  *Task     `json:"task,omitempty"`
 	Order *Numbered `json:"order,omitempty"`
+
+	// Patience is how long the task should run on if the lease expires.
+	Patience time.Duration `json:"patience,omitempty"`
+	// Current is the scheduler's incarnation. A lease that it has taken back
+	// after a restart keeps its Ref.
+	Current uint64 `json:"current,omitempty"`
 }
 
 // A Task is what a worker needs to start one.
@@ -108,12 +110,14 @@ type Ordered struct {
 // A Phase is a stage of a task's life.
 type Phase string
 
-// The phases, in order.
+// Phases lists the phases in order. A task may skip some.
+var Phases = []Phase{Starting, Running, Ready, Exited}
+
 const (
-	Starting Phase = "starting"
+	Starting Phase = "starting" // its files are being fetched; it has no process
 	Running  Phase = "running"
-	Ready    Phase = "ready" // a replica that answers
-	Exited   Phase = "exited"
+	Ready    Phase = "ready"  // a replica that answers
+	Exited   Phase = "exited" // its processes are gone, and its Error and Outputs final
 )
 
 // A Status is what is on a lease.
@@ -130,6 +134,15 @@ type Status struct {
 	Report  json.RawMessage    `json:"report,omitempty"`
 	Metrics map[string]float64 `json:"metrics,omitempty"`
 	Outputs []File             `json:"outputs,omitempty"`
+
+	// With Task, these let a scheduler go on with a task that it has forgotten.
+	Order uint64 `json:"order,omitempty"` // the number of its newest
+	Input string `json:"input,omitempty"` // its path
+
+	Moved   int64   `json:"moved,omitempty"`   // bytes that the task has downloaded
+	Left    int64   `json:"left,omitempty"`    // of the downloads in hand
+	Uplink  float64 `json:"uplink,omitempty"`  // bytes a second that the worker has been seen to send
+	Relayed bool    `json:"relayed,omitempty"` // much of that went through a relay
 
 	Draining bool `json:"draining,omitempty"` // the worker wants to leave
 	Gone     bool `json:"gone,omitempty"`     // it has ended the lease
@@ -175,3 +188,14 @@ func PeerIDs(peers []string) (ids []peer.ID) {
 	}
 	return ids
 }
+
+// PeerID decodes the text of one. That of a malformed one reaches nobody.
+func PeerID(text string) peer.ID {
+	id, _ := peer.Decode(text)
+	return id
+}
+
+// Pause is how long to hold back the next order or report after one of that
+// size. They only ever replace each other, so this bounds each stream of large
+// ones to 2 MB a second, without delaying a small job's.
+func Pause(size int) time.Duration { return time.Duration(max(size-4096, 0)) * time.Microsecond / 2 }

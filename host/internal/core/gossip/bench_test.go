@@ -14,8 +14,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/shirou/gopsutil/v4/process"
 
-	"github.com/hypha-host/hypha/host/internal/nettest"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 )
 
 const gatewayState = "HYPHA_TEST_GATEWAY_STATE"

@@ -10,7 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/time/rate"
 
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 )
 
 const (

@@ -11,8 +11,9 @@ import (
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/network"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/panics"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 )
 
 const (
@@ -20,7 +21,7 @@ const (
 	queueLength = 1024
 	// settleTimeout bounds the wait for a new connection's subscription.
 	settleTimeout = time.Second
-	// deafAfter is how long a peer may seem unsubscribed before it is reconnected.
+	// deafAfter is the longest that a peer seems unsubscribed before it is mended.
 	deafAfter = 5 * time.Second
 )
 
@@ -46,7 +47,8 @@ func Join(n *network.Network, validate func(ctx context.Context, from peer.ID, d
 			t.Close()
 		}
 	}()
-	router, err := newRouter(ctx, n)
+	host := &attentiveHost{Host: n.ConnectedHost()}
+	router, err := newRouter(ctx, n, host)
 	if err != nil {
 		return nil, err
 	}
@@ -66,10 +68,10 @@ func Join(n *network.Network, validate func(ctx context.Context, from peer.ID, d
 			if err != nil {
 				return
 			}
-			deliver(msg.GetFrom(), msg.ValidatorData.([]byte))
+			_ = panics.Contain(n.Logger(), "answering a work request", func() { deliver(msg.GetFrom(), msg.ValidatorData.([]byte)) }) // nobody waits for it
 		}
 	})
-	t.tasks.Go(func() { t.repair(ctx) })
+	t.tasks.Go(func() { t.repair(ctx, host) })
 	t.settle(ctx)
 	return t, nil
 }
@@ -117,7 +119,8 @@ func (t *Topic) admit(ctx context.Context, from peer.ID, sealed []byte) ([]byte,
 	if !t.pace.allow(from) {
 		return nil, fmt.Errorf("too many work requests; the limit is %d a second", maxRate)
 	}
-	return data, t.validate(ctx, from, data)
+	bug := panics.Contain(t.net.Logger(), "checking a work request", func() { err = t.validate(ctx, from, data) })
+	return data, errors.Join(err, bug)
 }
 
 // unsubscribed returns the connected members that gossip, but whose
@@ -159,22 +162,15 @@ func (t *Topic) settle(ctx context.Context) {
 	}
 }
 
-// repair reconnects peers whose subscription was lost. A subscription is sent
-// once, and pubsub forgets it if the end of an old connection is noticed after
-// the start of a new one.
-func (t *Topic) repair(ctx context.Context) {
-	host := t.net.Host()
-	var suspects []peer.ID
+// repair mends the peers whose subscription was lost. pubsub forgets it when a
+// stream dies, and after four such deaths opens no other.
+func (t *Topic) repair(ctx context.Context, host *attentiveHost) {
 	for wait.Sleep(ctx, deafAfter) {
-		earlier := suspects
-		suspects = nil
 		for _, p := range t.unsubscribed() {
-			if gossips, _ := host.Peerstore().FirstSupportedProtocol(p, pubsub.FloodSubID); gossips == "" || !slices.Contains(earlier, p) {
-				suspects = append(suspects, p)
-				continue
+			if gossips, _ := host.Peerstore().FirstSupportedProtocol(p, pubsub.FloodSubID); gossips != "" {
+				t.net.Logger().Debug("mending gossip with a peer", "peer", p)
+				host.mend(p)
 			}
-			t.net.Logger().Debug("reconnecting a peer that gossip has lost", "peer", p)
-			_ = host.Network().ClosePeer(p) // it is closed whatever the error
 		}
 	}
 }

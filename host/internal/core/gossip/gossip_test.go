@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -12,10 +13,11 @@ import (
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/nettest"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 )
 
 var errRejected = errors.New("rejected")
@@ -126,6 +128,31 @@ func TestRequestArrivesAfterAQuickReconnect(t *testing.T) {
 			want = append(want, round)
 		}
 		expect(t, worker, want...)
+	})
+}
+
+func TestDeadGossipStreamIsMendedWithoutClosingTheConnection(t *testing.T) {
+	inStar(t, func(t *testing.T, s *star) {
+		worker, scheduler := s.add(network.Worker), s.add(network.Scheduler)
+		time.Sleep(time.Second)
+		conn := s.gateway.net.Host().Network().ConnsToPeer(worker.net.ID())[0]
+		var want []string
+		for round := range 14 { // more deaths each way than pubsub retries after
+			dying := []p2p.Direction{p2p.DirOutbound, p2p.DirInbound}[round%2]
+			for _, stream := range conn.GetStreams() {
+				if slices.Contains(protocols, stream.Protocol()) && stream.Stat().Direction == dying {
+					_ = stream.Reset()
+				}
+			}
+			time.Sleep(2*deafAfter + time.Second)
+			want = append(want, fmt.Sprint(round))
+			scheduler.publish(t, want[round])
+			time.Sleep(100 * time.Millisecond)
+		}
+		expect(t, worker, want...)
+		if conn.IsClosed() {
+			t.Error("the connection was closed")
+		}
 	})
 }
 

@@ -22,14 +22,18 @@ type Holder struct {
 	Incarnation uint64
 }
 
-// A State is a stage of a lease's life. Resources are held in all of them.
+// A State is a stage of a lease's life.
 type State string
 
-// The states, in order.
 const (
-	Offered  State = "offered"
-	Active   State = "active"
-	Stopping State = "stopping" // over, but its processes may not be gone yet
+	Offered State = "offered"
+	Active  State = "active"
+	// An Orphaned lease has expired, but its task runs on in case the scheduler
+	// comes back. It holds no resources, and ends as soon as another needs them.
+	Orphaned State = "orphaned"
+	// A Stopping lease is over, but its processes may not be gone yet. It holds
+	// its resources unless it was an orphan, whose successor waits for it instead.
+	Stopping State = "stopping"
 )
 
 // Terms are what a worker gives for one role, and what it asks per hour.
@@ -53,6 +57,10 @@ type Lease struct {
 	Terms   []Terms
 	Devices []sdk.Device
 	Expires time.Time
+
+	patience time.Duration // how long it may be an orphan
+	newest   uint64        // the last incarnation of its scheduler that renewed it
+	yielded  bool          // it has given up its resources
 }
 
 // Held returns the resources that l keeps from others.

@@ -48,7 +48,9 @@ func (t *Table) Total() sdk.Resources { return withDevices(t.capacity, t.devices
 func (t *Table) Free() sdk.Resources {
 	free := t.capacity
 	for _, l := range t.leases {
-		free = free.Sub(l.Held())
+		if !l.yielded {
+			free = free.Sub(l.Held())
+		}
 	}
 	return withDevices(free, t.freeDevices(0))
 }
@@ -64,7 +66,7 @@ func withDevices(r sdk.Resources, devices []sdk.Device) sdk.Resources {
 func (t *Table) freeDevices(memory int64) []sdk.Device {
 	return slices.DeleteFunc(slices.Clone(t.devices), func(d sdk.Device) bool {
 		return d.Memory < memory || slices.ContainsFunc(t.leases, func(l *Lease) bool {
-			return slices.ContainsFunc(l.Devices, func(held sdk.Device) bool { return held.ID == d.ID })
+			return !l.yielded && slices.ContainsFunc(l.Devices, func(held sdk.Device) bool { return held.ID == d.ID })
 		})
 	})
 }
@@ -83,7 +85,7 @@ func (t *Table) Leases() []Lease {
 func (t *Table) Serves(peer, job string, role sdk.Role) bool {
 	return slices.ContainsFunc(t.leases, func(l *Lease) bool {
 		_, has := l.terms(role)
-		return has && l.Holder.Peer == peer && l.Job == job
+		return has && !l.yielded && l.Holder.Peer == peer && l.Job == job
 	})
 }
 
@@ -119,8 +121,8 @@ func (t *Table) Offer(l Lease) error {
 	return nil
 }
 
-// Renew accepts an offer for role, or extends a lease. An expired lease stays
-// expired, because its resources may already have been offered to someone else.
+// Renew accepts an offer for role, extends a lease, or takes an orphan back. Call
+// Displace next.
 func (t *Table) Renew(id ID, holder Holder, role sdk.Role, now time.Time) (Lease, error) {
 	i := slices.IndexFunc(t.leases, func(l *Lease) bool { return l.ID == id && l.Holder == holder })
 	if i < 0 {
@@ -128,12 +130,67 @@ func (t *Table) Renew(id ID, holder Holder, role sdk.Role, now time.Time) (Lease
 	}
 	l := t.leases[i]
 	terms, ok := l.terms(role)
-	if !ok || l.State == Stopping || !now.Before(l.Expires) {
+	if !ok || l.State == Stopping || !now.Before(l.deadline()) {
 		return Lease{}, ErrUnknown
 	}
-	l.State, l.Terms, l.Expires = Active, []Terms{terms}, now.Add(Period)
+	if l.yielded {
+		// Its resources may be on offer, but Displace has seen to it that nobody has taken them.
+		others := slices.DeleteFunc(slices.Clone(t.leases), func(other *Lease) bool { return other == l || other.yielded })
+		if !t.fits(l, others) {
+			t.leases = slices.DeleteFunc(t.leases, func(other *Lease) bool { return other.State == Offered })
+		}
+	}
+	l.State, l.Terms, l.Expires, l.yielded = Active, []Terms{terms}, now.Add(Period), false
 	l.Devices = l.Devices[:terms.Resources.GPU]
 	return *l, nil
+}
+
+// Extend says how long a lease may be an orphan, and which incarnation of its
+// scheduler holds it now.
+func (t *Table) Extend(id ID, patience time.Duration, incarnation uint64) {
+	for _, l := range t.leases {
+		if l.ID == id {
+			l.patience, l.newest = max(patience, 0), max(l.newest, incarnation)
+		}
+	}
+}
+
+// deadline is when l is over for good.
+func (l *Lease) deadline() time.Time { return l.Expires.Add(l.patience) }
+
+// fits reports whether l can run beside others.
+func (t *Table) fits(l *Lease, others []*Lease) bool {
+	free := t.capacity.Sub(l.Held())
+	for _, other := range others {
+		_, twice := other.terms(l.Terms[0].Role)
+		if twice && other.Holder.Peer == l.Holder.Peer && other.Job == l.Job ||
+			slices.ContainsFunc(other.Devices, func(d sdk.Device) bool { return slices.Contains(l.Devices, d) }) {
+			return false
+		}
+		free = free.Sub(other.Held())
+	}
+	return sdk.Resources{CPU: free.CPU, Memory: free.Memory}.Covers(sdk.Resources{})
+}
+
+// Displace ends the orphans whose resources a lease has taken.
+func (t *Table) Displace() []ID {
+	running := slices.DeleteFunc(slices.Clone(t.leases), func(l *Lease) bool { return l.yielded || l.State == Offered })
+	return t.end(func(l *Lease) bool {
+		if l.State != Orphaned {
+			return false
+		}
+		fits := t.fits(l, running)
+		if fits {
+			running = append(running, l)
+		}
+		return !fits
+	})
+}
+
+// Displaced reports whether a lease is stopping without holding its resources,
+// so that no new task may start until it is freed.
+func (t *Table) Displaced(id ID) bool {
+	return slices.ContainsFunc(t.leases, func(l *Lease) bool { return l.ID == id && l.State == Stopping && l.yielded })
 }
 
 // Release ends a lease at its holder's wish. Like Expire and Supersede, it
@@ -142,24 +199,53 @@ func (t *Table) Release(id ID, holder Holder) []ID {
 	return t.end(func(l *Lease) bool { return l.ID == id && l.Holder == holder })
 }
 
-// Expire ends the leases whose time is up.
+// Expire makes orphans of the leases that have not been renewed, and ends those
+// whose patience is over.
 func (t *Table) Expire(now time.Time) []ID {
-	return t.end(func(l *Lease) bool { return !now.Before(l.Expires) })
+	stop := t.end(func(l *Lease) bool { return !now.Before(l.deadline()) })
+	t.orphan(func(l *Lease) bool { return !now.Before(l.Expires) })
+	return stop
 }
 
-// Supersede ends what a new request makes void: the job's unanswered offers,
-// and all leases of the scheduler's earlier incarnations.
+func (t *Table) orphan(lapsed func(*Lease) bool) {
+	for _, l := range t.leases {
+		if l.State == Active && lapsed(l) {
+			l.State, l.yielded = Orphaned, true
+		}
+	}
+}
+
+// EndPatience ends the orphans, and lets no lease become one until it is extended.
+func (t *Table) EndPatience() []ID {
+	for _, l := range t.leases {
+		l.patience = 0
+	}
+	return t.end(func(l *Lease) bool { return l.State == Orphaned })
+}
+
+// Revoke ends all of a scheduler's leases.
+func (t *Table) Revoke(peer string) []ID {
+	return t.end(func(l *Lease) bool { return l.Holder.Peer == peer })
+}
+
+// Supersede ends what a new request makes void: the job's unanswered offers, and
+// the leases of the scheduler's earlier incarnations. Those with patience become
+// orphans, which it may yet take back.
 func (t *Table) Supersede(holder Holder, job string) []ID {
-	return t.end(func(l *Lease) bool {
-		return l.Holder.Peer == holder.Peer && l.Holder.Incarnation < holder.Incarnation ||
-			l.Holder == holder && l.Job == job && l.State == Offered
+	stale := func(l *Lease) bool {
+		return l.Holder.Peer == holder.Peer && max(l.Holder.Incarnation, l.newest) < holder.Incarnation
+	}
+	stop := t.end(func(l *Lease) bool {
+		return stale(l) && l.patience == 0 || l.Holder == holder && l.Job == job && l.State == Offered
 	})
+	t.orphan(stale)
+	return stop
 }
 
 func (t *Table) end(over func(*Lease) bool) (stop []ID) {
 	t.leases = slices.DeleteFunc(t.leases, func(l *Lease) bool { return l.State == Offered && over(l) })
 	for _, l := range t.leases {
-		if l.State == Active && over(l) {
+		if l.State != Offered && l.State != Stopping && over(l) {
 			l.State = Stopping
 			stop = append(stop, l.ID)
 		}
@@ -175,8 +261,12 @@ func (t *Table) Freed(id ID) {
 // NextExpiry returns when Expire next has work to do.
 func (t *Table) NextExpiry() (next time.Time, ok bool) {
 	for _, l := range t.leases {
-		if l.State != Stopping && (!ok || l.Expires.Before(next)) {
-			next, ok = l.Expires, true
+		due := l.Expires
+		if l.State == Orphaned {
+			due = l.deadline()
+		}
+		if l.State != Stopping && (!ok || due.Before(next)) {
+			next, ok = due, true
 		}
 	}
 	return next, ok

@@ -13,7 +13,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/statefile"
+	"github.com/hypha-host/hypha/host/internal/base/statefile"
 )
 
 // ErrNotAuthority means that a store does not hold a network's signing key.

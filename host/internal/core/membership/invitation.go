@@ -11,7 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/hypha-host/hypha/host/internal/statefile"
+	"github.com/hypha-host/hypha/host/internal/base/statefile"
 )
 
 // An Invitation is the authority's record of a token. The terms stay here, so

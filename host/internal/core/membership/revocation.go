@@ -9,7 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/statefile"
+	"github.com/hypha-host/hypha/host/internal/base/statefile"
 )
 
 // A Revocation ends a peer's membership for good. Each is signed by itself, so

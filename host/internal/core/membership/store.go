@@ -10,7 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/statefile"
+	"github.com/hypha-host/hypha/host/internal/base/statefile"
 )
 
 // A Store is the folder that holds a host's keys and membership. Each fact is

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 )
 
 // Loopback is a listen address that keeps even a member off other interfaces.

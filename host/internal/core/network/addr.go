@@ -146,23 +146,15 @@ func moreUseful(a, b ma.Multiaddr) int {
 }
 
 // Addrs returns this host's addresses, each ready for --peer, TCP first.
-func (n *Network) Addrs() []string {
+func (n *node) Addrs() []string {
 	return formatAddrs(byUsefulness(n.host.Addrs()), "/p2p/"+n.id.String())
 }
 
 // Remember notes where a peer said that it is, to save a lookup.
-func (n *Network) Remember(p peer.ID, addrs []string) {
+func (n *node) Remember(p peer.ID, addrs []string) {
 	if p != n.id {
 		n.host.Peerstore().AddAddrs(p, heardAddrs(addrs), peerstore.RecentlyConnectedAddrTTL)
 	}
-}
-
-// advertise turns the addresses listened on into those that peers are told.
-func (n *Network) advertise(own []ma.Multiaddr) []ma.Multiaddr {
-	if len(n.announce) > 0 {
-		own = n.announce
-	}
-	return slices.Concat(own, n.circuits())
 }
 
 // rankAddrs staggers a dial. Nearby, TCP goes first, because it is over twice

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
@@ -16,8 +17,8 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/client"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/hypha-host/hypha/host/internal/statefile"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/statefile"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
 )
 
 const (
@@ -26,12 +27,24 @@ const (
 	firstRedial   = 100 * time.Millisecond
 	slowestRedial = 2 * time.Second
 	probeInterval = 2 * time.Second
+	// anchorDial is short, because one dead address holds up a fresh try at the rest.
+	anchorDial = 5 * time.Second
 	// replaceAfter is how long a gateway must be down to lose its place to another.
 	replaceAfter = time.Minute
 )
 
+// anchors keeps the host's lasting connections up, and reaches others through them.
+type anchors struct {
+	*node
+	contacts *contacts
+	saving   sync.Mutex // orders writes of the list of peers
+
+	mu   sync.RWMutex
+	kept map[peer.ID]*anchor
+}
+
 // An anchor is a peer to which the host stays connected: one that it was
-// given, or a gateway that it heard of. Network.mu guards the fields below wake.
+// given, or a gateway that it heard of. anchors.mu guards the fields below wake.
 type anchor struct {
 	id         peer.ID
 	configured bool
@@ -56,17 +69,17 @@ var errNotDialled = errors.New("still dialling")
 
 // bootstrap anchors the host to the given peers and those of its last run. It
 // returns once one is connected, all have failed, or it has waited enough.
-func (n *Network) bootstrap(ctx context.Context, peers []peer.AddrInfo) error {
+func (as *anchors) bootstrap(ctx context.Context, peers []peer.AddrInfo) error {
 	var remembered []location
-	if !n.cfg.Open {
-		if err := statefile.Read(n.store.Path("peers.json"), &remembered); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			n.log.Warn("forgetting earlier peers", "error", err)
+	if !as.cfg.Open {
+		if err := statefile.Read(as.store.Path("peers.json"), &remembered); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			as.log.Warn("forgetting earlier peers", "error", err)
 		}
 	}
 	attempts := make(chan error, len(peers)+len(remembered))
 	pending := 0
 	add := func(info peer.AddrInfo, configured bool) {
-		if n.addAnchor(info, configured, attempts) {
+		if as.addAnchor(info, configured, attempts) {
 			pending++
 		}
 	}
@@ -76,7 +89,7 @@ func (n *Network) bootstrap(ctx context.Context, peers []peer.AddrInfo) error {
 	for _, l := range remembered {
 		add(peer.AddrInfo{ID: l.ID, Addrs: heardAddrs(l.Addrs)}, false)
 	}
-	n.saveAnchors()
+	as.saveAnchors()
 	for timeout := time.After(bootstrapWait); pending > 0; pending-- {
 		select {
 		case err := <-attempts:
@@ -94,17 +107,17 @@ func (n *Network) bootstrap(ctx context.Context, peers []peer.AddrInfo) error {
 
 // addAnchor reports whether the anchor is new. If so, the outcome of the first
 // dial goes to first, unless that is nil.
-func (n *Network) addAnchor(info peer.AddrInfo, configured bool, first chan<- error) bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if a := n.anchors[info.ID]; a != nil {
+func (as *anchors) addAnchor(info peer.AddrInfo, configured bool, first chan<- error) bool {
+	as.mu.Lock()
+	defer as.mu.Unlock()
+	if a := as.kept[info.ID]; a != nil {
 		a.learn(info.Addrs)
 		return false
 	}
-	if _, revoked := n.revoked[info.ID]; revoked || info.ID == n.id || len(info.Addrs) == 0 || !configured && !n.makeRoom() {
+	if as.contacts.revocations.isRevoked(info.ID) || info.ID == as.id || len(info.Addrs) == 0 || !configured && !as.makeRoom() {
 		return false
 	}
-	ctx, stop := context.WithCancel(n.Context())
+	ctx, stop := context.WithCancel(as.Context())
 	a := &anchor{
 		id: info.ID, configured: configured, stop: stop, wake: wait.NewBell(),
 		addrs: info.Addrs, err: errNotDialled, downSince: time.Now(),
@@ -112,8 +125,8 @@ func (n *Network) addAnchor(info peer.AddrInfo, configured bool, first chan<- er
 	if !configured {
 		a.addrs = a.addrs[:min(len(a.addrs), maxAnchorAddrs)]
 	}
-	n.anchors[a.id] = a
-	n.tasks.Go(func() { n.hold(ctx, a, first) })
+	as.kept[a.id] = a
+	as.tasks.Go(func() { as.hold(ctx, a, first) })
 	return true
 }
 
@@ -129,11 +142,11 @@ func (a *anchor) learn(addrs []ma.Multiaddr) {
 	a.addrs = merged
 }
 
-// makeRoom reports whether another gateway may be kept. The caller holds n.mu.
-func (n *Network) makeRoom() bool {
+// makeRoom reports whether another gateway may be kept. The caller holds mu.
+func (as *anchors) makeRoom() bool {
 	kept := 0
 	var useless *anchor
-	for _, a := range n.anchors {
+	for _, a := range as.kept {
 		if !a.configured {
 			kept++
 			if a.err != nil && time.Since(a.downSince) > replaceAfter || a.err == nil && !a.met {
@@ -142,55 +155,53 @@ func (n *Network) makeRoom() bool {
 		}
 	}
 	if kept >= maxGateways && useless != nil {
-		n.dropAnchor(useless.id)
+		as.dropAnchor(useless.id)
 	}
 	return kept < maxGateways || useless != nil
 }
 
-// dropAnchor stops dialling p. The caller holds n.mu.
-func (n *Network) dropAnchor(p peer.ID) {
-	if a := n.anchors[p]; a != nil {
+// dropAnchor stops dialling p. The caller holds mu.
+func (as *anchors) dropAnchor(p peer.ID) {
+	if a := as.kept[p]; a != nil {
 		a.stop()
-		delete(n.anchors, p)
+		delete(as.kept, p)
 	}
 }
 
 // meetGateway keeps up a gateway that greeted this host in person, or that a
-// member spoke of.
-func (n *Network) meetGateway(info peer.AddrInfo, inPerson bool) {
-	if !inPerson && n.isAnchor(info.ID) {
-		return
+// member spoke of. It reports a first meeting in person.
+func (as *anchors) meetGateway(info peer.AddrInfo, inPerson bool) (news bool) {
+	if !inPerson && as.isAnchor(info.ID) {
+		return false
 	}
 	info.Addrs = slices.DeleteFunc(slices.Clone(info.Addrs), isRelayed)
-	n.addAnchor(info, false, nil)
-	n.mu.Lock()
-	a := n.anchors[info.ID]
-	news := inPerson && a != nil && !a.met
+	as.addAnchor(info, false, nil)
+	as.mu.Lock()
+	a := as.kept[info.ID]
+	news = inPerson && a != nil && !a.met
 	if news {
 		a.met = true
 	}
-	n.mu.Unlock()
+	as.mu.Unlock()
 	if news {
-		n.tasks.Go(n.saveAnchors)
-		if slices.Contains(n.roles, Gateway) {
-			n.regreet() // so that members have a second gateway before they need it
-		}
+		as.tasks.Go(as.saveAnchors)
 	}
+	return news
 }
 
 // hold keeps an anchor connected until ctx ends.
-func (n *Network) hold(ctx context.Context, a *anchor, first chan<- error) {
-	n.host.ConnManager().Protect(a.id, "anchor")
-	defer n.host.ConnManager().Unprotect(a.id, "anchor")
+func (as *anchors) hold(ctx context.Context, a *anchor, first chan<- error) {
+	as.host.ConnManager().Protect(a.id, "anchor")
+	defer as.host.ConnManager().Unprotect(a.id, "anchor")
 	var complaint string
 	for pause := firstRedial; ; pause = min(2*pause, slowestRedial) {
-		err := n.dialAnchor(ctx, a)
+		err := as.dialAnchor(ctx, a)
 		var reserved time.Time
 		if err == nil {
-			_, _ = n.kad.RoutingTable().TryAddPeer(a.id, true, false) // a full table has others to ask
-			reserved = n.reserve(ctx, a)
+			_, _ = as.kad.RoutingTable().TryAddPeer(a.id, true, false) // a full table has others to ask
+			reserved = as.reserve(ctx, a)
 		}
-		n.setAnchorState(a, err)
+		as.setAnchorState(a, err)
 		if first != nil {
 			first <- err
 			first = nil
@@ -200,18 +211,18 @@ func (n *Network) hold(ctx context.Context, a *anchor, first chan<- error) {
 			return
 		case err == nil:
 			if complaint != "" {
-				n.log.Info("connected to a peer", "peer", a.id)
+				as.log.Info("connected to a peer", "peer", a.id)
 			}
 			complaint = ""
 			since := time.Now()
-			n.watch(ctx, a, reserved)
-			n.setAnchorState(a, errors.New("the connection was lost"))
+			as.watch(ctx, a, reserved)
+			as.setAnchorState(a, errors.New("the connection was lost"))
 			if time.Since(since) > slowestRedial {
 				pause = firstRedial
 			}
 		case complaint == "" || errors.As(err, new(refusal)) && complaint != err.Error():
 			complaint = err.Error()
-			n.log.Warn("cannot connect to a peer; will keep trying", "peer", a.id, "error", err)
+			as.log.Warn("cannot connect to a peer; will keep trying", "peer", a.id, "error", err)
 		}
 		// Jitter keeps a restarted gateway's members from arriving as one.
 		if !wait.Sleep(ctx, pause/2+rand.N(pause/2)) {
@@ -220,30 +231,29 @@ func (n *Network) hold(ctx context.Context, a *anchor, first chan<- error) {
 	}
 }
 
-func (n *Network) dialAnchor(ctx context.Context, a *anchor) error {
-	n.mu.RLock()
+func (as *anchors) dialAnchor(ctx context.Context, a *anchor) error {
+	as.mu.RLock()
 	addrs := a.addrs
-	n.mu.RUnlock()
-	n.host.Peerstore().AddAddrs(a.id, addrs, peerstore.RecentlyConnectedAddrTTL)
-	// A short attempt, because one dead address holds up a fresh try at the rest.
-	attempt, cancel := context.WithTimeout(ctx, 5*time.Second)
+	as.mu.RUnlock()
+	as.host.Peerstore().AddAddrs(a.id, addrs, peerstore.RecentlyConnectedAddrTTL)
+	attempt, cancel := context.WithTimeout(ctx, anchorDial)
 	defer cancel()
-	if err := n.dial(attempt, a.id); errors.Is(err, context.DeadlineExceeded) {
+	if err := as.dial(attempt, a.id); errors.Is(err, context.DeadlineExceeded) {
 		return fmt.Errorf("no answer from %s", addrs[0])
-	} else if err != nil || n.cfg.Open {
+	} else if err != nil || as.cfg.Open {
 		return err
 	}
-	err := n.awaitGreeting(ctx, a.id, Member)
-	if errors.As(err, new(refusal)) || err != nil && n.Private() {
-		n.disconnect(a.id)
+	err := as.contacts.awaitGreeting(ctx, a.id, Member)
+	if errors.As(err, new(refusal)) || err != nil && as.Private() {
+		as.disconnect(a.id)
 		return err
 	}
 	return nil
 }
 
 // watch returns when the anchor is no longer connected.
-func (n *Network) watch(ctx context.Context, a *anchor, reserved time.Time) {
-	for n.isConnected(a.id) {
+func (as *anchors) watch(ctx context.Context, a *anchor, reserved time.Time) {
+	for as.isConnected(a.id) {
 		select {
 		case <-ctx.Done():
 			return
@@ -251,49 +261,49 @@ func (n *Network) watch(ctx context.Context, a *anchor, reserved time.Time) {
 			reserved = time.Time{} // it may have restarted behind a new connection
 		case <-time.After(probeInterval):
 		}
-		for _, conn := range n.host.Network().ConnsToPeer(a.id) {
-			n.Suspect(conn)
+		for _, conn := range as.host.Network().ConnsToPeer(a.id) {
+			as.contacts.Suspect(conn)
 		}
-		if time.Since(reserved) > time.Hour && n.isConnected(a.id) {
-			reserved = n.reserve(ctx, a)
+		if time.Since(reserved) > time.Hour && as.isConnected(a.id) {
+			reserved = as.reserve(ctx, a)
 		}
 	}
 }
 
-func (n *Network) disconnected(_ p2p.Network, conn p2p.Conn) {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	if a := n.anchors[conn.RemotePeer()]; a != nil {
+func (as *anchors) disconnected(_ p2p.Network, conn p2p.Conn) {
+	as.mu.RLock()
+	defer as.mu.RUnlock()
+	if a := as.kept[conn.RemotePeer()]; a != nil {
 		a.wake.Ring()
 	}
 }
 
 // reserve asks a gateway to relay for this host, and returns when it agreed.
 // Every member does, since none can be sure that all others can dial it.
-func (n *Network) reserve(ctx context.Context, a *anchor) time.Time {
-	conns := n.host.Network().ConnsToPeer(a.id)
-	if !n.Private() && !n.cfg.Client || !n.Has(a.id, Gateway) || len(conns) == 0 {
+func (as *anchors) reserve(ctx context.Context, a *anchor) time.Time {
+	conns := as.host.Network().ConnsToPeer(a.id)
+	if !as.Private() && !as.cfg.Client || !as.contacts.Has(a.id, Gateway) || len(conns) == 0 {
 		return time.Time{}
 	}
-	via := n.bestConn(conns[0]).RemoteMultiaddr()
+	via := as.bestConn(conns[0]).RemoteMultiaddr()
 	if isRelayed(via) {
 		return time.Time{}
 	}
 	ctx, cancel := context.WithTimeout(ctx, exchangeTimeout)
 	defer cancel()
-	if _, err := client.Reserve(ctx, n.ConnectedHost(), peer.AddrInfo{ID: a.id}); err != nil {
-		n.log.Debug("no relay reservation", "gateway", a.id, "error", err)
+	if _, err := client.Reserve(ctx, as.contacts.ConnectedHost(), peer.AddrInfo{ID: a.id}); err != nil {
+		as.log.Debug("no relay reservation", "gateway", a.id, "error", err)
 		return time.Time{}
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
+	as.mu.Lock()
+	defer as.mu.Unlock()
 	a.circuit = via.Encapsulate(ma.StringCast("/p2p/" + a.id.String() + "/p2p-circuit"))
 	return time.Now()
 }
 
-func (n *Network) setAnchorState(a *anchor, err error) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
+func (as *anchors) setAnchorState(a *anchor, err error) {
+	as.mu.Lock()
+	defer as.mu.Unlock()
 	if err != nil && a.err == nil {
 		a.downSince = time.Now()
 	}
@@ -303,19 +313,19 @@ func (n *Network) setAnchorState(a *anchor, err error) {
 }
 
 // isDown reports whether p is an anchor that is not connected.
-func (n *Network) isDown(p peer.ID) bool { return n.isAnchor(p) && !n.isConnected(p) }
+func (as *anchors) isDown(p peer.ID) bool { return as.isAnchor(p) && !as.isConnected(p) }
 
-func (n *Network) isAnchor(p peer.ID) bool {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	return n.anchors[p] != nil
+func (as *anchors) isAnchor(p peer.ID) bool {
+	as.mu.RLock()
+	defer as.mu.RUnlock()
+	return as.kept[p] != nil
 }
 
 // circuits returns this host's addresses through relays.
-func (n *Network) circuits() (addrs []ma.Multiaddr) {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	for _, a := range n.anchors {
+func (as *anchors) circuits() (addrs []ma.Multiaddr) {
+	as.mu.RLock()
+	defer as.mu.RUnlock()
+	for _, a := range as.kept {
 		if a.circuit != nil {
 			addrs = append(addrs, a.circuit)
 		}
@@ -323,11 +333,11 @@ func (n *Network) circuits() (addrs []ma.Multiaddr) {
 	return addrs
 }
 
-func (n *Network) locations(keep func(*anchor) bool) []location {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
+func (as *anchors) locations(keep func(*anchor) bool) []location {
+	as.mu.RLock()
+	defer as.mu.RUnlock()
 	var found []location
-	for _, a := range n.anchors {
+	for _, a := range as.kept {
 		if keep(a) {
 			found = append(found, location{a.id, formatAddrs(a.addrs, "")})
 		}
@@ -336,19 +346,19 @@ func (n *Network) locations(keep func(*anchor) bool) []location {
 	return found
 }
 
-func (n *Network) liveGateways() []location {
-	live := slices.DeleteFunc(n.locations(func(a *anchor) bool { return a.met }), func(l location) bool { return !n.isConnected(l.ID) })
+func (as *anchors) liveGateways() []location {
+	live := slices.DeleteFunc(as.locations(func(a *anchor) bool { return a.met }), func(l location) bool { return !as.isConnected(l.ID) })
 	return live[:min(len(live), maxGateways)]
 }
 
-func (n *Network) saveAnchors() {
-	n.saving.Lock()
-	defer n.saving.Unlock()
-	all := n.locations(func(*anchor) bool { return true })
-	if n.cfg.Open || len(all) == 0 {
+func (as *anchors) saveAnchors() {
+	as.saving.Lock()
+	defer as.saving.Unlock()
+	all := as.locations(func(*anchor) bool { return true })
+	if as.cfg.Open || len(all) == 0 {
 		return
 	}
-	if err := statefile.Write(n.store.Path("peers.json"), all); err != nil {
-		n.log.Warn("cannot record this host's peers; it will need --peer when it restarts", "error", err)
+	if err := statefile.Write(as.store.Path("peers.json"), all); err != nil {
+		as.log.Warn("cannot record this host's peers; it will need --peer when it restarts", "error", err)
 	}
 }

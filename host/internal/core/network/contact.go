@@ -5,13 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/time/rate"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
 )
 
 const (
@@ -25,17 +26,26 @@ const (
 // ErrWrongRole means that a peer is a member, but not of the kind required.
 var ErrWrongRole = errors.New("wrong role")
 
+// contacts knows who each peer is, and how well it answers.
+type contacts struct {
+	*node
+	revocations *revocations
+	probing     sync.Map // the connections that are being tested
+
+	mu    sync.RWMutex
+	known map[peer.ID]*contact
+}
+
 // A contact is what is known of a peer that is, or lately was, connected.
-// Network.mu guards it.
 type contact struct {
 	greeted chan struct{} // closed once standing is settled
 	standing
-	since       time.Time // when it connected, or was last seen in good standing
-	incarnation string
-	greetings   *rate.Limiter
-	clockOffset time.Duration // its clock less ours
-	roundTrip   time.Duration // on the best connection; 0 until measured
-	timed       time.Time     // when that was last measured, or tried
+	since        time.Time // when it connected, or was last seen in good standing
+	incarnations incarnations
+	greetings    *rate.Limiter
+	clockOffset  time.Duration // its clock less ours
+	roundTrip    time.Duration // on the best connection; 0 until measured
+	timed        time.Time     // when that was last measured, or tried
 }
 
 // A standing is the outcome of checking a peer's credential.
@@ -53,38 +63,35 @@ type Credential struct {
 }
 
 // Credential returns this host's, for peers that are not connected to it.
-func (n *Network) Credential() Credential {
-	return Credential{Roles: n.roles, Certificate: n.Certificate().DER}
+func (cr *credentials) Credential() Credential {
+	return Credential{Roles: cr.roles, Certificate: cr.Certificate().DER}
 }
 
 // Verify checks, offline, that c gives p the role.
-func (n *Network) Verify(p peer.ID, c Credential, role Role) error {
-	s := n.examine(p, c)
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	return n.allows(p, s, role)
+func (cs *contacts) Verify(p peer.ID, c Credential, role Role) error {
+	return cs.allows(p, cs.examine(p, c), role)
 }
 
-func (n *Network) examine(p peer.ID, c Credential) standing {
+func (cs *contacts) examine(p peer.ID, c Credential) standing {
 	s := standing{roles: slices.DeleteFunc(membership.AllRoles(), func(r Role) bool { return !slices.Contains(c.Roles, r) })}
-	if n.Private() {
-		s.certificate, s.err = n.root.Verify(c.Certificate, p, n.cfg.Now())
+	if cs.Private() {
+		s.certificate, s.err = cs.root.Verify(c.Certificate, p, cs.cfg.Now())
 		// A host has the roles that it both was granted and has taken up.
 		s.roles = slices.DeleteFunc(s.roles, func(r Role) bool { return !slices.Contains(s.certificate.Roles, r) })
 	}
 	return s
 }
 
-// allows is the one rule of admission. The caller holds n.mu.
-func (n *Network) allows(p peer.ID, s standing, role Role) error {
-	if _, revoked := n.revoked[p]; revoked {
+// allows is the one rule of admission.
+func (cs *contacts) allows(p peer.ID, s standing, role Role) error {
+	if cs.revocations.isRevoked(p) {
 		return membership.ErrRevoked
 	}
 	if s.err != nil {
 		return s.err
 	}
-	if n.Private() {
-		if err := s.certificate.Check(n.cfg.Now()); err != nil {
+	if cs.Private() {
+		if err := s.certificate.Check(cs.cfg.Now()); err != nil {
 			return err
 		}
 	}
@@ -96,55 +103,55 @@ func (n *Network) allows(p peer.ID, s standing, role Role) error {
 
 // Has reports whether p, which is or lately was connected, has the role.
 // Without membership, that is what p says of itself.
-func (n *Network) Has(p peer.ID, role Role) bool {
-	if p == n.id {
-		return role == Member || slices.Contains(n.roles, role)
+func (cs *contacts) Has(p peer.ID, role Role) bool {
+	if p == cs.id {
+		return role == Member || slices.Contains(cs.roles, role)
 	}
-	if role == Member && !n.Private() {
+	if role == Member && !cs.Private() {
 		return true
 	}
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	c := n.contacts[p]
-	return c != nil && n.allows(p, c.standing, role) == nil
+	cs.mu.RLock()
+	defer cs.mu.RUnlock()
+	c := cs.known[p]
+	return c != nil && cs.allows(p, c.standing, role) == nil
 }
 
 // Check is Has for a connected peer whose greeting may be under way. It waits
 // for that, and gives the reason for a refusal.
-func (n *Network) Check(ctx context.Context, p peer.ID, role Role) error {
-	if n.Has(p, role) {
+func (cs *contacts) Check(ctx context.Context, p peer.ID, role Role) error {
+	if cs.Has(p, role) {
 		return nil
 	}
-	if p == n.id {
+	if p == cs.id {
 		return fmt.Errorf("%w: this host is not a %s", ErrWrongRole, role)
 	}
-	return n.awaitGreeting(ctx, p, role)
+	return cs.awaitGreeting(ctx, p, role)
 }
 
-func (n *Network) awaitGreeting(ctx context.Context, p peer.ID, role Role) error {
-	n.mu.Lock()
-	c := n.contact(p)
+func (cs *contacts) awaitGreeting(ctx context.Context, p peer.ID, role Role) error {
+	cs.mu.Lock()
+	c := cs.contact(p)
 	greeted := c.greeted
-	n.mu.Unlock()
+	cs.mu.Unlock()
 	select {
 	case <-greeted:
 	case <-time.After(strangerGrace):
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-n.Context().Done():
-		return n.Context().Err()
+	case <-cs.Context().Done():
+		return cs.Context().Err()
 	}
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	if err := n.allows(p, c.standing, role); err != nil {
+	cs.mu.RLock()
+	defer cs.mu.RUnlock()
+	if err := cs.allows(p, c.standing, role); err != nil {
 		return fmt.Errorf("peer %s: %w", p, err)
 	}
 	return nil
 }
 
-// contact returns p's entry, making one if need be. The caller holds n.mu.
-func (n *Network) contact(p peer.ID) *contact {
-	c := n.contacts[p]
+// contact returns p's entry, making one if need be. The caller holds mu.
+func (cs *contacts) contact(p peer.ID) *contact {
+	c := cs.known[p]
 	if c == nil {
 		c = &contact{
 			greeted:   make(chan struct{}),
@@ -152,9 +159,15 @@ func (n *Network) contact(p peer.ID) *contact {
 			since:     time.Now(),
 			greetings: rate.NewLimiter(greetingsPerSecond, 10*greetingsPerSecond),
 		}
-		n.contacts[p] = c
+		cs.known[p] = c
 	}
 	return c
+}
+
+func (cs *contacts) mayGreet(p peer.ID) bool {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	return cs.contact(p).greetings.Allow()
 }
 
 func (c *contact) settled() bool {
@@ -173,55 +186,37 @@ func (c *contact) settle(s standing) {
 	}
 }
 
-// connected starts a greeting, which is the dialler's job.
-func (n *Network) connected(_ p2p.Network, conn p2p.Conn) {
-	p := conn.RemotePeer()
-	n.mu.Lock()
-	c := n.contact(p)
-	if c.settled() && n.allows(p, c.standing, Member) != nil {
-		// It may have enrolled or renewed since it was refused.
-		c.greeted, c.since = make(chan struct{}), time.Now()
-	}
-	n.mu.Unlock()
-	if conn.Stat().Direction == p2p.DirOutbound {
-		n.tasks.Go(func() { n.greet(conn) })
-	}
-	if isRelayed(conn.RemoteMultiaddr()) {
-		n.tasks.Go(func() { n.leaveRelay(conn) })
-	}
-}
-
 // sweepContacts disconnects strangers and expired members, and forgets the absent.
-func (n *Network) sweepContacts() {
+func (cs *contacts) sweepContacts() {
 	connected := map[peer.ID]bool{}
-	for _, p := range n.host.Network().Peers() {
+	for _, p := range cs.host.Network().Peers() {
 		connected[p] = true
 	}
 	var unwelcome []peer.ID
-	n.mu.Lock()
-	for p, c := range n.contacts {
-		member := n.allows(p, c.standing, Member) == nil
+	cs.mu.Lock()
+	for p, c := range cs.known {
+		member := cs.allows(p, c.standing, Member) == nil
 		switch age := time.Since(c.since); {
-		case connected[p] && (member || !n.Private()):
+		case connected[p] && (member || !cs.Private()):
 			c.since = time.Now()
 		case connected[p] && (age > strangerGrace || c.err == nil):
 			unwelcome = append(unwelcome, p)
 		case !connected[p] && (age > contactMemory || !member && age > strangerGrace):
-			delete(n.contacts, p)
+			delete(cs.known, p)
 		}
 	}
-	n.mu.Unlock()
+	cs.mu.Unlock()
 	for _, p := range unwelcome {
-		n.disconnect(p)
+		cs.disconnect(p)
 	}
 }
 
-func (n *Network) disconnect(p peer.ID) {
+func (n *node) disconnect(p peer.ID) {
 	for _, c := range n.host.Network().ConnsToPeer(p) {
 		c.Close()
 	}
 }
 
-func (n *Network) isConnected(p peer.ID) bool {
+func (n *node) isConnected(p peer.ID) bool {
 	return n.host.Network().Connectedness(p) == p2p.Connected
 }

@@ -3,11 +3,14 @@ package network
 import (
 	"cmp"
 	"errors"
+	"sync"
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/hypha-host/hypha/host/internal/base/panics"
 )
 
 // The codes with which the gate resets a stream.
@@ -16,19 +19,28 @@ const (
 	WrongRole p2p.StreamErrorCode = 0x4802
 )
 
-// gate takes every incoming stream, those of libp2p's own protocols included,
+// A gate keeps each protocol to the peers that have its role.
+type gate struct {
+	*node
+	contacts *contacts
+
+	mu       sync.RWMutex
+	required map[protocol.ID]Role
+}
+
+// admit takes every incoming stream, those of libp2p's own protocols included,
 // so a protocol is for members only unless Handle was told otherwise.
-func (n *Network) gate(s p2p.Stream) {
+func (g *gate) admit(s p2p.Stream) {
 	if s.SetDeadline(time.Now().Add(exchangeTimeout)) != nil {
 		_ = s.Reset()
 		return
 	}
-	id, handle, err := n.host.Mux().Negotiate(s)
+	id, handle, err := g.host.Mux().Negotiate(s)
 	if err != nil {
 		_ = s.ResetWithError(p2p.StreamProtocolNegotiationFailed)
 		return
 	}
-	if code := n.refuse(s.Conn().RemotePeer(), id); code != p2p.StreamNoError {
+	if code := g.refuse(s.Conn().RemotePeer(), id); code != p2p.StreamNoError {
 		_ = s.ResetWithError(code)
 		return
 	}
@@ -36,58 +48,59 @@ func (n *Network) gate(s p2p.Stream) {
 		_ = s.ResetWithError(p2p.StreamResourceLimitExceeded)
 		return
 	}
-	_ = handle(id, s) // libp2p's handlers never return an error
+	// libp2p's handlers never return an error.
+	if panics.Contain(g.log, string(id), func() { _ = handle(id, s) }) != nil {
+		_ = s.Reset()
+	}
 }
 
 // refuse returns the reason why p may not use a protocol, if there is one.
-func (n *Network) refuse(p peer.ID, id protocol.ID) p2p.StreamErrorCode {
-	role := n.requiredRole(id)
+func (g *gate) refuse(p peer.ID, id protocol.ID) p2p.StreamErrorCode {
+	role := g.requiredRole(id)
 	if role == Anyone {
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		if !n.contact(p).greetings.Allow() {
+		if !g.contacts.mayGreet(p) {
 			return p2p.StreamRateLimited
 		}
 		return p2p.StreamNoError
 	}
-	err := n.Check(n.Context(), p, role)
+	err := g.contacts.Check(g.Context(), p, role)
 	if err == nil {
 		return p2p.StreamNoError
 	}
-	n.log.Debug("refused a stream", "protocol", id, "error", err)
+	g.log.Debug("refused a stream", "protocol", id, "error", err)
 	if errors.Is(err, ErrWrongRole) {
 		return WrongRole
 	}
 	return NotMember
 }
 
-func (n *Network) requiredRole(id protocol.ID) Role {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	return cmp.Or(n.required[id], Member)
+func (g *gate) requiredRole(id protocol.ID) Role {
+	g.mu.RLock()
+	defer g.mu.RUnlock()
+	return cmp.Or(g.required[id], Member)
 }
 
 // Handle serves a protocol to the peers that have a role. Close waits for
 // handlers, which must return once their stream fails.
-func (n *Network) Handle(id protocol.ID, from Role, handler p2p.StreamHandler) {
-	if n.cfg.Open {
+func (g *gate) Handle(id protocol.ID, from Role, handler p2p.StreamHandler) {
+	if g.cfg.Open {
 		return
 	}
-	n.mu.Lock()
-	n.required[id] = from
-	n.mu.Unlock()
-	n.host.SetStreamHandler(id, func(s p2p.Stream) {
-		if !n.tasks.Do(func() { handler(s) }) {
+	g.mu.Lock()
+	g.required[id] = from
+	g.mu.Unlock()
+	g.host.SetStreamHandler(id, func(s p2p.Stream) {
+		if !g.tasks.Do(func() { handler(s) }) {
 			_ = s.Reset()
 		}
 	})
 }
 
 // Protocols returns all that the host serves, with the role that each requires.
-func (n *Network) Protocols() map[protocol.ID]Role {
+func (g *gate) Protocols() map[protocol.ID]Role {
 	roles := map[protocol.ID]Role{}
-	for _, id := range n.host.Mux().Protocols() {
-		roles[id] = n.requiredRole(id)
+	for _, id := range g.host.Mux().Protocols() {
+		roles[id] = g.requiredRole(id)
 	}
 	return roles
 }

@@ -13,11 +13,9 @@ import (
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
 )
 
 const somePeer = "/p2p/12D3KooWD3eckifWpRn9wQpMG9R9hX3sD158z7EqHWmweQAJU5SA"
@@ -51,7 +49,7 @@ func TestHostWithoutMembershipKeepsToLoopback(t *testing.T) {
 
 // libp2p exempts loopback from its limits, so this asks the limiter directly.
 func TestManyHostsMayShareAnAddressUpToTheLimit(t *testing.T) {
-	resources, err := newResourceManager()
+	resources, err := newResourceManager(false)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -65,7 +63,7 @@ func TestManyHostsMayShareAnAddressUpToTheLimit(t *testing.T) {
 }
 
 func TestPeersStreamsAreLimited(t *testing.T) {
-	resources, err := newResourceManager()
+	resources, err := newResourceManager(false)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -82,7 +80,8 @@ func TestPeersStreamsAreLimited(t *testing.T) {
 
 func TestStrangersGreetingsAreLimited(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		n := &Network{contacts: map[peer.ID]*contact{}, required: map[protocol.ID]Role{helloProtocol: Anyone}}
+		n := newNetwork(Config{})
+		n.required[helloProtocol] = Anyone
 		served := 0
 		for n.refuse("eager", helloProtocol) == p2p.StreamNoError {
 			served++
@@ -143,7 +142,8 @@ func FuzzMessage(f *testing.F) {
 		f.Add(body)
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
-		n := &Network{cfg: Config{Now: time.Now}, root: &root, revoked: map[peer.ID]membership.Revocation{}}
+		n := newNetwork(Config{Now: time.Now})
+		n.root = &root
 		read := func(v any) bool {
 			_ = ReadMessage(bytes.NewReader(body), v)
 			return ReadMessage(bytes.NewReader(append(binary.BigEndian.AppendUint32(nil, uint32(len(body))), body...)), v) == nil

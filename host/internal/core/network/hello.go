@@ -11,8 +11,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
-	"github.com/hypha-host/hypha/host/internal/printable"
+	"github.com/hypha-host/hypha/host/internal/base/printable"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
 )
 
 const (
@@ -32,6 +32,7 @@ type hello struct {
 	Credential
 	Incarnation string        `json:"incarnation,omitempty"`
 	Sole        bool          `json:"sole,omitempty"` // the sender has no other connection to the receiver
+	Twin        bool          `json:"twin,omitempty"` // another host greets the sender under the receiver's id
 	Clock       time.Time     `json:"clock,omitzero"`
 	Addrs       []string      `json:"addrs,omitempty"`
 	SeenAs      string        `json:"seen_as,omitempty"` // the receiver's address, from here
@@ -50,19 +51,36 @@ func (n *Network) newHello(conn p2p.Conn) hello {
 	h := hello{
 		Credential:  n.Credential(),
 		Incarnation: n.incarnation,
+		Revocations: n.revokedSum(),
 		Sole:        len(n.host.Network().ConnsToPeer(to)) == 1,
+		Twin:        n.hasTwin(to),
 		SeenAs:      conn.RemoteMultiaddr().String(),
 		Clock:       n.cfg.Now(),
 		Addrs:       formatAddrs(byUsefulness(n.host.Addrs()), ""),
 	}
 	h.Addrs = h.Addrs[:min(len(h.Addrs), maxAddrs)]
 	if n.Has(to, Member) {
-		h.Gateways = n.liveGateways()
+		h.Gateways = n.anchors.liveGateways()
 	}
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	h.Revocations = n.revokedSum
 	return h
+}
+
+// connected starts a greeting, which is the dialler's job.
+func (n *Network) connected(_ p2p.Network, conn p2p.Conn) {
+	p := conn.RemotePeer()
+	n.contacts.mu.Lock()
+	c := n.contact(p)
+	if c.settled() && n.allows(p, c.standing, Member) != nil {
+		// It may have enrolled or renewed since it was refused.
+		c.greeted, c.since = make(chan struct{}), time.Now()
+	}
+	n.contacts.mu.Unlock()
+	if conn.Stat().Direction == p2p.DirOutbound {
+		n.tasks.Go(func() { n.greet(conn) })
+	}
+	if isRelayed(conn.RemoteMultiaddr()) {
+		n.tasks.Go(func() { n.puncher.leaveRelay(conn) })
+	}
 }
 
 func (n *Network) greet(conn p2p.Conn) {
@@ -83,11 +101,11 @@ func (n *Network) greet(conn p2p.Conn) {
 	// greeted on another.
 	others := slices.ContainsFunc(n.host.Network().ConnsToPeer(p), func(c p2p.Conn) bool { return c != conn })
 	refused := errors.As(err, new(refusal))
-	n.mu.Lock()
+	n.contacts.mu.Lock()
 	if c := n.contact(p); refused || !c.settled() && !others {
 		c.settle(standing{err: err})
 	}
-	n.mu.Unlock()
+	n.contacts.mu.Unlock()
 	if refused {
 		conn.Close()
 	}
@@ -122,35 +140,35 @@ func (n *Network) receiveHello(conn p2p.Conn, h hello, rtt time.Duration) error 
 	if !n.Private() && len(h.Certificate) > 0 {
 		s.err = fmt.Errorf("%w: only one of the two hosts has joined a network", membership.ErrOtherNetwork)
 	}
-	n.mu.RLock()
-	s.err = n.allows(p, s, Member)
-	n.mu.RUnlock()
-	if s.err == nil {
+	if s.err = n.allows(p, s, Member); s.err == nil {
 		// First, so that whoever waits for the greeting finds all this done.
 		n.dropStaleConns(conn, h)
 		n.learnAddrs(conn, h, slices.Contains(s.roles, Gateway))
 	}
 
-	n.mu.Lock()
+	n.contacts.mu.Lock()
 	c := n.contact(p)
 	c.settle(s)
-	c.incarnation = h.Incarnation
+	twins := s.err == nil && c.incarnations.greet(h.Incarnation, time.Now())
 	c.clockOffset = h.Clock.Add(rtt / 2).Sub(n.cfg.Now())
 	offset := c.clockOffset
-	warn := s.err == nil && rtt > 0 && offset.Abs() > MaxClockOffset+rtt && !n.clockWarned
-	n.clockWarned = n.clockWarned || warn
-	behind := h.Revocations != n.revokedSum
-	n.mu.Unlock()
+	n.contacts.mu.Unlock()
 	if s.err != nil {
 		return s.err
 	}
 
-	if warn {
+	if twins {
+		n.log.Warn("two hosts run from copies of one state folder; "+TwinFix, "peer", p)
+	}
+	if h.Twin && n.twin.renew() {
+		n.log.Error(TwinCause+"; "+TwinFix, "says", p)
+	}
+	if rtt > 0 && offset.Abs() > MaxClockOffset+rtt && !n.clockWarned.Swap(true) {
 		n.log.Warn("this host's clock differs from a peer's, so DHT records will expire at the wrong time; "+
 			"turn on time synchronisation, as with `timedatectl set-ntp true`, on whichever is wrong",
 			"peer", p, "peer_is_ahead_by", offset.Round(time.Second))
 	}
-	if behind && n.Private() {
+	if h.Revocations != n.revokedSum() && n.Private() {
 		n.tasks.Go(func() { n.sendRevocations(conn, n.allRevocations()) })
 	}
 	return nil
@@ -159,13 +177,13 @@ func (n *Network) receiveHello(conn p2p.Conn, h hello, rtt time.Duration) error 
 func (n *Network) learnAddrs(conn p2p.Conn, h hello, gateway bool) {
 	p, addrs := conn.RemotePeer(), reachableFrom(conn, heardAddrs(h.Addrs))
 	n.host.Peerstore().AddAddrs(p, addrs, peerstore.RecentlyConnectedAddrTTL)
-	if gateway {
-		n.meetGateway(peer.AddrInfo{ID: p, Addrs: addrs}, true)
+	if gateway && n.anchors.meetGateway(peer.AddrInfo{ID: p, Addrs: addrs}, true) && slices.Contains(n.roles, Gateway) {
+		n.regreet() // so that members have a second gateway before they need it
 	}
 	for _, g := range h.Gateways[:min(len(h.Gateways), maxGateways)] {
-		n.meetGateway(peer.AddrInfo{ID: g.ID, Addrs: reachableFrom(conn, heardAddrs(g.Addrs))}, false)
+		n.anchors.meetGateway(peer.AddrInfo{ID: g.ID, Addrs: reachableFrom(conn, heardAddrs(g.Addrs))}, false)
 	}
-	n.observe(p, h.SeenAs)
+	n.puncher.observe(p, h.SeenAs)
 }
 
 // reachableFrom drops the loopback addresses of a peer on another machine.
@@ -180,10 +198,10 @@ func reachableFrom(conn p2p.Conn, addrs []ma.Multiaddr) []ma.Multiaddr {
 // has already lost. Streams would otherwise go on being opened on them.
 func (n *Network) dropStaleConns(current p2p.Conn, h hello) {
 	p := current.RemotePeer()
-	n.mu.RLock()
-	c := n.contacts[p]
-	restarted := c != nil && c.incarnation != "" && c.incarnation != h.Incarnation
-	n.mu.RUnlock()
+	n.contacts.mu.RLock()
+	c := n.known[p]
+	restarted := c != nil && c.incarnations.present() != "" && c.incarnations.present() != shortIncarnation(h.Incarnation)
+	n.contacts.mu.RUnlock()
 	for _, old := range n.host.Network().ConnsToPeer(p) {
 		older := current.Stat().Opened.Sub(old.Stat().Opened)
 		switch {

@@ -25,12 +25,16 @@ import (
 
 // newHost builds a libp2p host behind the gate. It does not listen yet, unless
 // it is simulated, and so could not dial otherwise.
-func (n *Network) newHost(key crypto.PrivKey) error {
-	resources, err := newResourceManager()
+func (n *Network) newHost(key crypto.PrivKey, announce []ma.Multiaddr) error {
+	resources, err := newResourceManager(n.cfg.Open)
 	if err != nil {
 		return err
 	}
-	conns, err := connmgr.NewConnManager(maxConns*3/4, maxConns*7/8)
+	most := maxConns
+	if n.cfg.Open {
+		most = maxOpenConns
+	}
+	conns, err := connmgr.NewConnManager(most*3/4, most*7/8)
 	if err != nil {
 		resources.Close()
 		return err
@@ -42,13 +46,21 @@ func (n *Network) newHost(key crypto.PrivKey) error {
 		libp2p.Security(noise.ID, noise.New),
 		libp2p.ResourceManager(resources),
 		libp2p.ConnectionManager(conns),
-		libp2p.ConnectionGater(dialGuard{confined: n.confined(), isDown: n.isDown}),
-		libp2p.AddrsFactory(n.advertise),
+		libp2p.ConnectionGater(dialGuard{confined: n.confined(), isDown: n.anchors.isDown}),
+		libp2p.AddrsFactory(func(own []ma.Multiaddr) []ma.Multiaddr {
+			if len(announce) > 0 {
+				own = announce
+			}
+			return slices.Concat(own, n.anchors.circuits())
+		}),
 		libp2p.SwarmOpts(swarm.WithDialRanker(rankAddrs)),
 		// A gateway that is down for a while must not get UDP or IPv6 written off.
 		libp2p.UDPBlackHoleSuccessCounter(nil),
 		libp2p.IPv6BlackHoleSuccessCounter(nil),
 		libp2p.DisableMetrics(),
+	}
+	if n.cfg.Open {
+		opts = append(opts, openPeerstore)
 	}
 	if n.cfg.Options != nil {
 		opts = append(opts, n.cfg.Options...)
@@ -67,7 +79,7 @@ func (n *Network) newHost(key crypto.PrivKey) error {
 	if n.host, err = libp2p.New(opts...); err != nil {
 		return fmt.Errorf("starting libp2p: %w", err)
 	}
-	n.host.Network().SetStreamHandler(n.gate)
+	n.host.Network().SetStreamHandler(n.admit)
 	return n.host.Network().Listen(simulated...)
 }
 
@@ -78,23 +90,23 @@ func (n *Network) newAddressBook() (*kad.IpfsDHT, error) {
 		mode = kad.Mode(kad.ModeClient)
 	}
 	if n.cfg.Open {
-		return kad.New(n.host, mode)
+		return kad.New(n.host, append(limitKademlia(), mode)...)
 	}
 	// Gateways and bootstrap peers know the address of everyone connected to
 	// them. Asking only those spares members a mesh of relayed connections.
-	return kad.New(memberHost{n.host, n, n.dial}, mode,
+	return kad.New(memberHost{n.host, n.contacts, n.dial}, mode,
 		kad.ProtocolPrefix("/hypha"), kad.DisableProviders(), kad.DisableValues(), kad.DisableAutoRefresh(),
-		kad.RoutingTableFilter(func(_ any, p peer.ID) bool { return n.isAnchor(p) || n.Has(p, Gateway) }))
+		kad.RoutingTableFilter(func(_ any, p peer.ID) bool { return n.anchors.isAnchor(p) || n.Has(p, Gateway) }))
 }
 
 // Host returns the libp2p host for protocols that any member may use. It finds
 // peers by id, and neither opens streams to non-members nor serves them.
-func (n *Network) Host() host.Host { return memberHost{n.host, n, n.reach} }
+func (n *Network) Host() host.Host { return memberHost{n.host, n.contacts, n.anchors.reach} }
 
 // ConnectedHost is like Host, but opens streams only on existing connections.
-func (n *Network) ConnectedHost() host.Host {
-	return memberHost{n.host, n, func(_ context.Context, p peer.ID) error {
-		if !n.isConnected(p) {
+func (cs *contacts) ConnectedHost() host.Host {
+	return memberHost{cs.host, cs, func(_ context.Context, p peer.ID) error {
+		if !cs.isConnected(p) {
 			return p2p.ErrNoConn
 		}
 		return nil
@@ -103,7 +115,7 @@ func (n *Network) ConnectedHost() host.Host {
 
 type memberHost struct {
 	host.Host
-	n       *Network
+	n       *contacts
 	connect func(context.Context, peer.ID) error
 }
 
@@ -131,4 +143,4 @@ func (n *Network) NewStream(ctx context.Context, p peer.ID, id protocol.ID) (p2p
 
 // Router returns the address book as a place for peers to meet. On an open
 // network that is the Kademlia of IPFS.
-func (n *Network) Router() routing.ContentRouting { return n.kad }
+func (n *node) Router() routing.ContentRouting { return n.kad }

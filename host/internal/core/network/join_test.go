@@ -14,8 +14,8 @@ import (
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 
-	"github.com/hypha-host/hypha/host/internal/nettest"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 )
 
 var (

@@ -5,6 +5,7 @@ import (
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	"github.com/libp2p/go-libp2p/x/rate"
 )
@@ -24,16 +25,25 @@ const (
 	reservationLifetime = 24 * time.Hour // long, because members judge it by their own clocks
 )
 
-func newResourceManager() (p2p.ResourceManager, error) {
+// libp2p dials eight of a peer's addresses at once, and has no option for more.
+// A machine with a few container bridges has that many that never answer, and
+// the one that would answer then waits for their timeouts.
+func init() { swarm.DefaultPerPeerRateLimit = max(swarm.DefaultPerPeerRateLimit, 2*maxAddrs) }
+
+func newResourceManager(open bool) (p2p.ResourceManager, error) {
 	limits := rcmgr.PartialLimitConfig{
 		System:    rcmgr.ResourceLimits{Conns: maxConns},
 		Transient: rcmgr.ResourceLimits{ConnsInbound: 2 * maxConnsPerAddress, StreamsInbound: maxUnnamedStreams},
 		PeerDefault: rcmgr.ResourceLimits{
-			Conns:           maxConnsPerPeer,
+			ConnsInbound:    maxConnsPerPeer,
+			ConnsOutbound:   maxConnsPerPeer + 2*maxAddrs, // each dial in hand counts as one
 			StreamsInbound:  maxStreamsPerPeer,
 			StreamsOutbound: maxStreamsPerPeer,
 			Memory:          maxMemoryPerPeer,
 		},
+	}
+	if open {
+		limitStrangers(&limits)
 	}
 	const v4, v6 = 32, 56 // what counts as one address
 	pace := rate.Limit{RPS: connsPerSecond, Burst: maxConnsPerAddress}

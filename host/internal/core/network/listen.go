@@ -12,8 +12,8 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
-	"github.com/hypha-host/hypha/host/internal/statefile"
+	"github.com/hypha-host/hypha/host/internal/base/statefile"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
 )
 
 // DefaultPort is where a member listens, by TCP and UDP, unless it is taken.
@@ -56,12 +56,19 @@ func (n *Network) listen(addrs []ma.Multiaddr) error {
 		addrs = bothTransports("/ip4/127.0.0.1", "0")
 	}
 
+	// Members find others anew through the founder, but nobody tells them where
+	// it went. One that has never run has no members.
+	pinned := n.authority != nil && len(last.Addrs) > 0
 	now := listening{Ports: map[string]string{}}
 	for i, addr := range slices.Concat(addrs, optional) {
 		transport, _ := portOf(addr)
 		// One number for every address makes one hole in a firewall.
 		wanted := cmp.Or(now.Ports[transport], last.Ports[transport], now.Ports["tcp"], usual)
 		port, err := n.listenOn(addr, wanted)
+		if _, asked := portOf(addr); pinned && err == nil && i < len(addrs) && asked == "0" && port != wanted && wanted == last.Ports[transport] {
+			return fmt.Errorf("%s port %s, where this network's members look for their founder, is in use; "+
+				"stop the program that holds it, or move with --listen and give each member the new address with --peer", transport, wanted)
+		}
 		if err != nil && i < len(addrs) {
 			return fmt.Errorf("cannot listen on %s: %w; choose another address with --listen", addr, err)
 		}
@@ -77,7 +84,7 @@ func (n *Network) listen(addrs []ma.Multiaddr) error {
 }
 
 // listenOn listens on addr. If that leaves the port open, it tries wanted first.
-func (n *Network) listenOn(addr ma.Multiaddr, wanted string) (port string, err error) {
+func (n *node) listenOn(addr ma.Multiaddr, wanted string) (port string, err error) {
 	swarm := n.host.Network()
 	transport, port := portOf(addr)
 	if port != "0" {

@@ -12,7 +12,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
@@ -22,10 +22,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
-	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
 )
 
 // A Role is something that a host may do.
@@ -60,39 +59,45 @@ type Config struct {
 	Options []libp2p.Option
 }
 
-// A Network is a running host's view of its peers.
+// A Network is a running host's view of its peers. It greets them, and leaves
+// the rest to its parts, each of which knows only those listed before it.
 type Network struct {
-	cfg         Config
-	log         *slog.Logger
-	store       membership.Store
-	id          peer.ID
+	*node
+	*credentials
+	*revocations
+	*contacts
+	*gate
+	anchors *anchors
+	puncher *puncher
+
+	relay       *relay.Relay
 	incarnation string
-	announce    []ma.Multiaddr
-	roles       []Role
+	clockWarned atomic.Bool
+	twin        twinNotice
+}
 
-	root      *membership.Root      // nil without membership
-	card      membership.Card       // as the host started with it
-	authority *membership.Authority // nil but on the host that founded the network
+func newNetwork(cfg Config) *Network {
+	self := &node{cfg: cfg, log: cfg.Logger, store: membership.StoreIn(cfg.StateDir), tasks: NewGroup(context.Background())}
+	n := &Network{node: self, credentials: &credentials{node: self}, incarnation: rand.Text()}
+	n.revocations = &revocations{node: self, revoked: map[peer.ID]membership.Revocation{}}
+	n.contacts = &contacts{node: self, revocations: n.revocations, known: map[peer.ID]*contact{}}
+	n.gate = &gate{node: self, contacts: n.contacts, required: map[protocol.ID]Role{}}
+	n.anchors = &anchors{node: self, contacts: n.contacts, kept: map[peer.ID]*anchor{}}
+	n.puncher = &puncher{node: self, contacts: n.contacts, anchors: n.anchors}
+	return n
+}
 
-	host    host.Host // unguarded: it dials strangers too
-	kad     *kad.IpfsDHT
-	relay   *relay.Relay
-	puncher puncher
-
+// A node is the libp2p host, and what is fixed once it has started.
+type node struct {
+	cfg   Config
+	log   *slog.Logger
+	store membership.Store
+	id    peer.ID
+	roles []Role
+	root  *membership.Root // nil without membership
+	host  host.Host        // unguarded: it dials strangers too
+	kad   *kad.IpfsDHT
 	tasks *Group
-
-	saving sync.Mutex // orders writes of the list of peers
-
-	mu          sync.RWMutex
-	certificate membership.Certificate
-	contacts    map[peer.ID]*contact
-	anchors     map[peer.ID]*anchor
-	revoked     map[peer.ID]membership.Revocation
-	revokedSum  revocationSum
-	onRevoke    []func(peer.ID)
-	required    map[protocol.ID]Role
-	probing     map[p2p.Conn]bool
-	clockWarned bool
 }
 
 // Start brings a host onto the network. It waits for enrolment if cfg.Join
@@ -108,18 +113,7 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 	if cfg.Now == nil {
 		cfg.Now = time.Now
 	}
-	n := &Network{
-		cfg:         cfg,
-		log:         cfg.Logger,
-		store:       membership.StoreIn(cfg.StateDir),
-		incarnation: rand.Text(),
-		tasks:       NewGroup(context.Background()),
-		contacts:    map[peer.ID]*contact{},
-		anchors:     map[peer.ID]*anchor{},
-		revoked:     map[peer.ID]membership.Revocation{},
-		required:    map[protocol.ID]Role{},
-		probing:     map[p2p.Conn]bool{},
-	}
+	n := newNetwork(cfg)
 	defer func() {
 		if err != nil {
 			n.Close()
@@ -135,6 +129,11 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 	if err != nil {
 		return nil, err
 	}
+	if n.Private() {
+		if err := n.loadRevocations(); err != nil {
+			return nil, err
+		}
+	}
 	addrs, err := cfg.parseAddrs(n.confined())
 	if err != nil {
 		return nil, err
@@ -142,9 +141,8 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 	for _, err := range addrs.malformed {
 		n.log.Warn("ignoring a peer", "error", err)
 	}
-	n.announce = addrs.announce
 
-	if err := n.newHost(key); err != nil {
+	if err := n.newHost(key, addrs.announce); err != nil {
 		return nil, err
 	}
 	if token != nil {
@@ -168,20 +166,20 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 	if n.Private() {
 		n.tasks.Go(n.keepRenewed)
 	}
-	if err := n.bootstrap(ctx, addrs.peers); err != nil {
+	if err := n.anchors.bootstrap(ctx, addrs.peers); err != nil {
 		return nil, err
 	}
 	return n, nil
 }
 
-func (n *Network) takeRoles() error {
-	roles, err := membership.ParseRoles(n.cfg.Roles)
+func (cr *credentials) takeRoles() error {
+	roles, err := membership.ParseRoles(cr.cfg.Roles)
 	if err != nil {
 		return err
 	}
 	granted := membership.AllRoles()
-	if n.Private() {
-		granted = n.certificate.Roles
+	if cr.Private() {
+		granted = cr.certificate.Roles
 	}
 	for _, r := range roles {
 		if !slices.Contains(granted, r) {
@@ -192,7 +190,7 @@ func (n *Network) takeRoles() error {
 	if len(roles) == 0 {
 		roles = granted
 	}
-	n.roles = roles
+	cr.roles = roles
 	return nil
 }
 
@@ -214,7 +212,7 @@ func (n *Network) serve() (err error) {
 		n.Handle(renewProtocol, Member, n.serveRenewal)
 	}
 	n.Handle(helloProtocol, Anyone, n.serveHello)
-	n.host.Network().Notify(&p2p.NotifyBundle{ConnectedF: n.connected, DisconnectedF: n.disconnected})
+	n.host.Network().Notify(&p2p.NotifyBundle{ConnectedF: n.connected, DisconnectedF: n.anchors.disconnected})
 	// Whoever dialled before now was not greeted, and will dial again.
 	for _, c := range n.host.Network().Conns() {
 		c.Close()
@@ -225,14 +223,20 @@ func (n *Network) serve() (err error) {
 // upkeep does what depends on the passing of time.
 func (n *Network) upkeep() {
 	began := time.Now()
-	// The wall clock less the monotonic one changes only when the former is set.
+	// The wall clock less the monotonic one changes only when the former is
+	// set, or the machine sleeps.
 	setting := func() time.Time { return n.cfg.Now().Round(0).Add(-time.Since(began)) }
 	for last := setting(); wait.Sleep(n.Context(), time.Second); {
 		n.sweepContacts()
 		n.refreshRoundTrips()
-		if now := setting(); now.Sub(last).Abs() > time.Second && !n.cfg.Open {
-			last = now
-			n.regreet() // or both sides would go on reporting the old offset
+		n.closeStranded()
+		if leap := setting().Sub(last); leap.Abs() > time.Second {
+			if last = last.Add(leap); leap > suspension {
+				n.wake()
+			}
+			if !n.cfg.Open {
+				n.regreet() // or both sides would go on reporting the old offset
+			}
 		}
 		if n.authority != nil {
 			// `hypha net revoke` leaves its work in the store.
@@ -261,23 +265,23 @@ func (n *Network) Close() error {
 }
 
 // ID returns the host's lasting identity.
-func (n *Network) ID() peer.ID { return n.id }
+func (n *node) ID() peer.ID { return n.id }
 
 // Roles returns the roles that this host plays.
-func (n *Network) Roles() []Role { return slices.Clone(n.roles) }
+func (n *node) Roles() []Role { return slices.Clone(n.roles) }
 
 // Private reports whether the network has membership.
-func (n *Network) Private() bool { return n.root != nil }
+func (n *node) Private() bool { return n.root != nil }
 
 // Open reports whether the host has joined a public DHT, and so serves none of
 // the protocols given to Handle.
-func (n *Network) Open() bool { return n.cfg.Open }
+func (n *node) Open() bool { return n.cfg.Open }
 
 // Context ends when the network closes.
-func (n *Network) Context() context.Context { return n.tasks.Context() }
+func (n *node) Context() context.Context { return n.tasks.Context() }
 
 // Logger returns the log that the host was given.
-func (n *Network) Logger() *slog.Logger { return n.log }
+func (n *node) Logger() *slog.Logger { return n.log }
 
 // confined reports whether the host must keep to loopback.
-func (n *Network) confined() bool { return !n.Private() && !n.cfg.Open && n.cfg.Options == nil }
+func (n *node) confined() bool { return !n.Private() && !n.cfg.Open && n.cfg.Options == nil }

@@ -27,34 +27,33 @@ const (
 
 // Suspect tests a connection that has gone quiet, in the background, and closes
 // it if it is dead. The transports take half a minute or more to notice.
-func (n *Network) Suspect(conn p2p.Conn) {
-	n.mu.Lock()
-	busy := n.probing[conn]
-	n.probing[conn] = true
-	n.mu.Unlock()
-	if busy {
+func (cs *contacts) Suspect(conn p2p.Conn) {
+	if _, busy := cs.probing.LoadOrStore(conn, true); busy {
 		return
 	}
-	n.tasks.Go(func() {
-		if n.isDead(conn) {
-			n.log.Debug("closing a silent connection", "peer", conn.RemotePeer(), "addr", conn.RemoteMultiaddr())
-			conn.Close()
-		}
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		delete(n.probing, conn)
+	cs.tasks.Go(func() {
+		cs.closeIfDead(conn, streamProbeTimeout)
+		cs.probing.Delete(conn)
 	})
 }
 
-func (n *Network) isDead(conn p2p.Conn) bool {
-	timeout, packets := streamProbeTimeout, func() uint64 { return 0 }
+// closeIfDead waits for timeout, unless QUIC can tell sooner.
+func (cs *contacts) closeIfDead(conn p2p.Conn, timeout time.Duration) {
+	if cs.isDead(conn, timeout) {
+		cs.log.Debug("closing a silent connection", "peer", conn.RemotePeer(), "addr", conn.RemoteMultiaddr())
+		conn.Close()
+	}
+}
+
+func (cs *contacts) isDead(conn p2p.Conn, timeout time.Duration) bool {
+	packets := func() uint64 { return 0 }
 	if q := (*quic.Conn)(nil); !isRelayed(conn.RemoteMultiaddr()) && conn.As(&q) {
 		timeout, packets = quicProbeTimeout, func() uint64 { return q.ConnectionStats().PacketsReceived }
 	}
-	ctx, cancel := context.WithTimeout(n.Context(), timeout)
+	ctx, cancel := context.WithTimeout(cs.Context(), timeout)
 	defer cancel()
 	before := packets()
-	if !errors.Is(n.ping(ctx, conn), context.DeadlineExceeded) {
+	if !errors.Is(cs.ping(ctx, conn), context.DeadlineExceeded) {
 		return false
 	}
 	// The ping may have been waiting for a stream, and never been sent. Any
@@ -63,40 +62,40 @@ func (n *Network) isDead(conn p2p.Conn) bool {
 }
 
 // refreshRoundTrips pings the connected members that nothing else has lately timed.
-func (n *Network) refreshRoundTrips() {
+func (cs *contacts) refreshRoundTrips() {
 	var due []peer.ID
-	n.mu.Lock()
-	for p, c := range n.contacts {
-		if time.Since(c.timed) >= roundTripAge && n.allows(p, c.standing, Member) == nil {
+	cs.mu.Lock()
+	for p, c := range cs.known {
+		if time.Since(c.timed) >= roundTripAge && cs.allows(p, c.standing, Member) == nil {
 			c.timed = time.Now()
 			due = append(due, p)
 		}
 	}
-	n.mu.Unlock()
+	cs.mu.Unlock()
 	for _, p := range due {
-		if conns := n.host.Network().ConnsToPeer(p); len(conns) > 0 {
-			n.measure(n.bestConn(conns[0]))
+		if conns := cs.host.Network().ConnsToPeer(p); len(conns) > 0 {
+			cs.measure(cs.bestConn(conns[0]))
 		}
 	}
 }
 
 // measure pings in the background. Unlike Suspect, it leaves a slow connection open.
-func (n *Network) measure(conn p2p.Conn) {
-	n.tasks.Go(func() { _ = n.ping(n.Context(), conn) }) // the last measure stands
+func (cs *contacts) measure(conn p2p.Conn) {
+	cs.tasks.Go(func() { _ = cs.ping(cs.Context(), conn) }) // the last measure stands
 }
 
-func (n *Network) recordRoundTrip(conn p2p.Conn, rtt time.Duration) {
-	if n.Superseded(conn) {
+func (cs *contacts) recordRoundTrip(conn p2p.Conn, rtt time.Duration) {
+	if cs.Superseded(conn) {
 		return
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	c := n.contact(conn.RemotePeer())
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	c := cs.contact(conn.RemotePeer())
 	c.roundTrip, c.timed = rtt, time.Now()
 }
 
 // ping measures the round trip on one connection.
-func (n *Network) ping(ctx context.Context, conn p2p.Conn) error {
+func (cs *contacts) ping(ctx context.Context, conn p2p.Conn) error {
 	return converse(ctx, conn, ping.ID, func(s io.ReadWriter) error {
 		var payload [ping.PingSize]byte
 		sent := time.Now()
@@ -106,7 +105,7 @@ func (n *Network) ping(ctx context.Context, conn p2p.Conn) error {
 		if _, err := io.ReadFull(s, payload[:]); err != nil {
 			return err
 		}
-		n.recordRoundTrip(conn, time.Since(sent))
+		cs.recordRoundTrip(conn, time.Since(sent))
 		return nil
 	})
 }

@@ -13,7 +13,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
 )
 
 // firstRepunch is how long a pair stays on a relay before trying again to leave
@@ -23,36 +23,40 @@ const firstRepunch = 30 * time.Second
 // A puncher runs libp2p's hole punching. Left to itself, libp2p polls for a
 // public address, and never punches for a connection made before it finds one.
 type puncher struct {
+	*node
+	contacts *contacts
+	anchors  *anchors
+
 	mu      sync.Mutex
 	service *holepunch.Service // nil until the host knows how it looks from outside
 }
 
 // observe notes the address at which an anchor sees this host.
-func (n *Network) observe(by peer.ID, addr string) {
+func (pu *puncher) observe(by peer.ID, addr string) {
 	// Only QUIC dials from the port on which it listens.
 	seen := slices.DeleteFunc(heardAddrs([]string{addr}), func(a ma.Multiaddr) bool {
 		return isRelayed(a) || !has(a, ma.P_QUIC_V1) || !manet.IsPublicAddr(a)
 	})
-	n.mu.Lock()
-	if a := n.anchors[by]; a != nil && len(seen) > 0 {
+	pu.anchors.mu.Lock()
+	if a := pu.anchors.kept[by]; a != nil && len(seen) > 0 {
 		a.seenAs = seen[0]
 	}
-	n.mu.Unlock()
+	pu.anchors.mu.Unlock()
 
-	n.puncher.mu.Lock()
-	defer n.puncher.mu.Unlock()
-	ids, ok := n.host.(interface{ IDService() identify.IDService })
-	if ok && n.puncher.service == nil && n.Context().Err() == nil && len(n.outsideAddrs()) > 0 {
-		n.puncher.service, _ = holepunch.NewService(n.host, ids.IDService(), n.outsideAddrs) // only options fail
+	pu.mu.Lock()
+	defer pu.mu.Unlock()
+	ids, ok := pu.host.(interface{ IDService() identify.IDService })
+	if ok && pu.service == nil && pu.Context().Err() == nil && len(pu.outsideAddrs()) > 0 {
+		pu.service, _ = holepunch.NewService(pu.host, ids.IDService(), pu.outsideAddrs) // only options fail
 	}
 }
 
 // outsideAddrs returns the public addresses at which this host may be dialled.
-func (n *Network) outsideAddrs() []ma.Multiaddr {
-	addrs := slices.DeleteFunc(n.host.Addrs(), func(a ma.Multiaddr) bool { return isRelayed(a) || !manet.IsPublicAddr(a) })
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	for _, a := range n.anchors {
+func (pu *puncher) outsideAddrs() []ma.Multiaddr {
+	addrs := slices.DeleteFunc(pu.host.Addrs(), func(a ma.Multiaddr) bool { return isRelayed(a) || !manet.IsPublicAddr(a) })
+	pu.anchors.mu.RLock()
+	defer pu.anchors.mu.RUnlock()
+	for _, a := range pu.anchors.kept {
 		if a.seenAs != nil {
 			addrs = append(addrs, a.seenAs)
 		}
@@ -62,21 +66,21 @@ func (n *Network) outsideAddrs() []ma.Multiaddr {
 
 // leaveRelay tries for a direct connection for as long as conn is the only way
 // to its peer. Failures need no report: the relay goes on serving.
-func (n *Network) leaveRelay(conn p2p.Conn) {
+func (pu *puncher) leaveRelay(conn p2p.Conn) {
 	p := conn.RemotePeer()
-	for pause := firstRepunch; n.Check(n.Context(), p, Member) == nil; pause *= 2 {
+	for pause := firstRepunch; pu.contacts.Check(pu.Context(), p, Member) == nil; pause *= 2 {
 		// Hole punching tries only public addresses, and so misses a neighbour.
-		ctx, cancel := context.WithTimeout(p2p.WithForceDirectDial(n.Context(), "leave the relay"), exchangeTimeout)
-		_, _ = n.host.Network().DialPeer(ctx, p)
+		ctx, cancel := context.WithTimeout(p2p.WithForceDirectDial(pu.Context(), "leave the relay"), exchangeTimeout)
+		_, _ = pu.host.Network().DialPeer(ctx, p)
 		cancel()
 		for end := time.Now().Add(pause); time.Now().Before(end); {
-			if conn.IsClosed() || n.Superseded(conn) || !wait.Sleep(n.Context(), firstRepunch) {
+			if conn.IsClosed() || pu.Superseded(conn) || !wait.Sleep(pu.Context(), firstRepunch) {
 				return
 			}
 		}
-		n.puncher.mu.Lock()
-		service := n.puncher.service
-		n.puncher.mu.Unlock()
+		pu.mu.Lock()
+		service := pu.service
+		pu.mu.Unlock()
 		// The side that was dialled leads, as libp2p has it do the first time.
 		if service != nil && conn.Stat().Direction == p2p.DirInbound {
 			_ = service.DirectConnect(p)
@@ -84,11 +88,11 @@ func (n *Network) leaveRelay(conn p2p.Conn) {
 	}
 }
 
-func (p *puncher) close() error {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	service := p.service
-	if p.service = nil; service == nil {
+func (pu *puncher) close() error {
+	pu.mu.Lock()
+	defer pu.mu.Unlock()
+	service := pu.service
+	if pu.service = nil; service == nil {
 		return nil
 	}
 	return service.Close()

@@ -1,12 +1,15 @@
 package network
 
 import (
+	"context"
 	"time"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
 )
 
 const (
@@ -25,7 +28,7 @@ func (n *Network) keepRenewed() {
 		if !old.Due(now) {
 			continue
 		}
-		switch err := n.renew(); {
+		switch err := n.renew(n.anchors.reach); {
 		case err == nil:
 			n.log.Info("renewed the certificate", "expires", n.Certificate().Expires)
 			n.regreet()
@@ -39,25 +42,25 @@ func (n *Network) keepRenewed() {
 	}
 }
 
-func (n *Network) renew() error {
-	if n.authority != nil {
-		return n.accept(newGrant(n.authority.Issue(n.id, membership.AllRoles(), n.cfg.Now())))
+func (cr *credentials) renew(connect func(context.Context, peer.ID) error) error {
+	if cr.authority != nil {
+		return cr.accept(newGrant(cr.authority.Issue(cr.id, membership.AllRoles(), cr.cfg.Now())))
 	}
 	var reply grant
-	if err := n.ask(n.Context(), n.reach, n.card.Authority, renewProtocol, n.Credential(), &reply); err != nil {
+	if err := cr.ask(cr.Context(), connect, cr.card.Authority, renewProtocol, cr.Credential(), &reply); err != nil {
 		return err
 	}
-	return n.accept(reply)
+	return cr.accept(reply)
 }
 
 // serveRenewal grants what the member's present certificate grants.
-func (n *Network) serveRenewal(s p2p.Stream) {
+func (cr *credentials) serveRenewal(s p2p.Stream) {
 	answer(s, func(c Credential) grant {
-		member, now := s.Conn().RemotePeer(), n.cfg.Now()
-		present, err := n.root.Verify(c.Certificate, member, now)
+		member, now := s.Conn().RemotePeer(), cr.cfg.Now()
+		present, err := cr.root.Verify(c.Certificate, member, now)
 		if err != nil {
 			return newGrant(nil, err)
 		}
-		return newGrant(n.authority.Issue(member, present.Roles, now))
+		return newGrant(cr.authority.Issue(member, present.Roles, now))
 	})
 }

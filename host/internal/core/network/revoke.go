@@ -5,11 +5,12 @@ import (
 	"crypto/subtle"
 	"maps"
 	"slices"
+	"sync"
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/membership"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
 )
 
 const (
@@ -26,24 +27,39 @@ func (s *revocationSum) add(p peer.ID) {
 	subtle.XORBytes(s[:], s[:], sum[:])
 }
 
-// OnRevoke has f called with each peer whose revocation arrives from now on.
-func (n *Network) OnRevoke(f func(peer.ID)) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.onRevoke = append(n.onRevoke, f)
+// revocations are those in force.
+type revocations struct {
+	*node
+	mu       sync.RWMutex
+	revoked  map[peer.ID]membership.Revocation
+	sum      revocationSum
+	onRevoke []func(peer.ID)
 }
 
-func (n *Network) isRevoked(p peer.ID) bool {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	_, revoked := n.revoked[p]
+func (r *revocations) revokedSum() revocationSum {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.sum
+}
+
+// OnRevoke has f called with each peer whose revocation arrives from now on.
+func (r *revocations) OnRevoke(f func(peer.ID)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.onRevoke = append(r.onRevoke, f)
+}
+
+func (r *revocations) isRevoked(p peer.ID) bool {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	_, revoked := r.revoked[p]
 	return revoked
 }
 
-func (n *Network) allRevocations() []membership.Revocation {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	return slices.Collect(maps.Values(n.revoked))
+func (r *revocations) allRevocations() []membership.Revocation {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return slices.Collect(maps.Values(r.revoked))
 }
 
 func (n *Network) loadRevocations() error {
@@ -53,19 +69,18 @@ func (n *Network) loadRevocations() error {
 }
 
 // adopt puts genuine revocations into force, and returns those that are news.
-func (n *Network) adopt(revs []membership.Revocation) (news []membership.Revocation) {
+func (r *revocations) adopt(revs []membership.Revocation) (news []membership.Revocation) {
 	for _, rev := range revs {
-		if n.isRevoked(rev.Peer) || !n.root.Signed(rev) {
+		if r.isRevoked(rev.Peer) || !r.root.Signed(rev) {
 			continue
 		}
-		n.mu.Lock()
-		if _, raced := n.revoked[rev.Peer]; !raced {
-			n.revoked[rev.Peer] = rev
-			n.revokedSum.add(rev.Peer)
-			n.dropAnchor(rev.Peer)
+		r.mu.Lock()
+		if _, raced := r.revoked[rev.Peer]; !raced {
+			r.revoked[rev.Peer] = rev
+			r.sum.add(rev.Peer)
 			news = append(news, rev)
 		}
-		n.mu.Unlock()
+		r.mu.Unlock()
 	}
 	return news
 }
@@ -80,11 +95,14 @@ func (n *Network) spread(news []membership.Revocation) {
 			n.tasks.Go(func() { n.sendRevocations(conn, news) })
 		}
 	}
-	n.mu.RLock()
+	n.revocations.mu.RLock()
 	listeners := n.onRevoke
-	n.mu.RUnlock()
+	n.revocations.mu.RUnlock()
 	for _, rev := range news {
 		n.log.Info("a member was revoked", "peer", rev.Peer)
+		n.anchors.mu.Lock()
+		n.anchors.dropAnchor(rev.Peer)
+		n.anchors.mu.Unlock()
 		n.disconnect(rev.Peer)
 		for _, f := range listeners {
 			f(rev.Peer)
@@ -94,9 +112,9 @@ func (n *Network) spread(news []membership.Revocation) {
 
 // sendRevocations closes a connection on which it fails, because the greeting
 // on the next one makes good whatever was missed.
-func (n *Network) sendRevocations(conn p2p.Conn, revs []membership.Revocation) {
+func (r *revocations) sendRevocations(conn p2p.Conn, revs []membership.Revocation) {
 	for batch := range slices.Chunk(revs, revocationsPerMessage) {
-		if err := exchange(n.Context(), conn, revocationProtocol, batch, new(struct{})); err != nil {
+		if err := exchange(r.Context(), conn, revocationProtocol, batch, new(struct{})); err != nil {
 			conn.Close()
 			return
 		}

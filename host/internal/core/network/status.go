@@ -26,20 +26,20 @@ type Peer struct {
 }
 
 // Peers returns the connected members, in order of id.
-func (n *Network) Peers() []Peer {
+func (cs *contacts) Peers() []Peer {
 	peers := []Peer{}
-	for _, p := range n.host.Network().Peers() {
-		conns := n.host.Network().ConnsToPeer(p)
-		if len(conns) == 0 || !n.Has(p, Member) {
+	for _, p := range cs.host.Network().Peers() {
+		conns := cs.host.Network().ConnsToPeer(p)
+		if len(conns) == 0 || !cs.Has(p, Member) {
 			continue
 		}
-		addr := n.bestConn(conns[0]).RemoteMultiaddr()
+		addr := cs.bestConn(conns[0]).RemoteMultiaddr()
 		entry := Peer{ID: p, Roles: []Role{}, Addr: addr.String(), Relayed: isRelayed(addr)}
-		n.mu.RLock()
-		if c := n.contacts[p]; c != nil {
+		cs.mu.RLock()
+		if c := cs.known[p]; c != nil {
 			entry.Roles, entry.RTT, entry.ClockOffset = append(entry.Roles, c.roles...), c.roundTrip, c.clockOffset
 		}
-		n.mu.RUnlock()
+		cs.mu.RUnlock()
 		peers = append(peers, entry)
 	}
 	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Compare(a.ID, b.ID) })
@@ -56,6 +56,8 @@ type Status struct {
 	Reachability string         `json:"reachability"`
 	Anchors      []AnchorStatus `json:"anchors"`
 	Peers        []Peer         `json:"peers"`
+	// Twin says that peers know another host under this one's id.
+	Twin bool `json:"twin,omitempty"`
 }
 
 // DirectAddrs returns the host's addresses that need no relay.
@@ -76,11 +78,11 @@ type AnchorStatus struct {
 func (n *Network) Status() Status {
 	status := Status{
 		Private: n.Private(), Open: n.cfg.Open, Roles: n.Roles(), Addrs: n.Addrs(),
-		Reachability: n.reachability(), Anchors: []AnchorStatus{}, Peers: n.Peers(),
+		Reachability: n.reachability(), Anchors: []AnchorStatus{}, Peers: n.Peers(), Twin: n.HasTwin(),
 	}
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	for _, a := range n.anchors {
+	n.anchors.mu.RLock()
+	defer n.anchors.mu.RUnlock()
+	for _, a := range n.anchors.kept {
 		entry := AnchorStatus{ID: a.id, Addr: a.addrs[0].String(), Relays: a.circuit != nil}
 		if a.err != nil {
 			entry.Error, entry.Refused = a.err.Error(), errors.As(a.err, new(refusal))
@@ -91,7 +93,10 @@ func (n *Network) Status() Status {
 	return status
 }
 
-func (n *Network) reachability() string {
+// HasTwin reports whether a peer has lately met another host under this one's id.
+func (n *Network) HasTwin() bool { return n.twin.stands() }
+
+func (n *node) reachability() string {
 	// The event is stateful: a new subscriber is sent the latest.
 	if sub, err := n.host.EventBus().Subscribe(new(event.EvtLocalReachabilityChanged)); err == nil {
 		defer sub.Close()

@@ -10,6 +10,8 @@ import (
 
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/internal/base/panics"
 )
 
 // A session is the serving end of a peer's link.
@@ -111,7 +113,9 @@ func (e *Endpoint) dispatch(ctx context.Context, from peer.ID, f frame) frame {
 	if !ok {
 		err = fmt.Errorf("this host does not serve %q", f.method)
 	} else if err = e.net.Check(ctx, from, h.from); err == nil {
-		body, err = h.run(ctx, from, f.body)
+		if bug := panics.Contain(e.net.Logger(), f.method, func() { body, err = h.run(ctx, from, f.body) }); bug != nil {
+			err = bug
+		}
 	}
 	switch {
 	case err == nil:

@@ -11,7 +11,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/hypha-host/hypha/host/internal/transfer"
+	"github.com/hypha-host/hypha/host/internal/core/transfer"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 

@@ -19,8 +19,8 @@ import (
 	p2p "github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/nettest"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/nettest"
+	"github.com/hypha-host/hypha/host/internal/core/network"
 )
 
 type file struct {
@@ -84,13 +84,13 @@ func (f file) fetch(t testing.TB, s *Service, sources ...*network.Network) {
 	}
 }
 
-// serveBadly answers each fetch with whatever send writes.
+// serveBadly answers each fetch with whatever send writes. Like the first release, it knows no pieces.
 func (f file) serveBadly(t testing.TB, n *network.Network, send func(s p2p.Stream, rest []byte)) {
 	data := f.bytes(t)
 	n.Handle(Protocol, network.Member, func(s p2p.Stream) {
 		defer s.Close()
 		var a ask
-		if network.ReadMessage(s, &a) == nil && network.WriteMessage(s, offer{Size: f.size}) == nil {
+		if network.ReadMessage(s, &a) == nil && network.WriteMessage(s, offer{Size: f.size}) == nil && a.Pieces == nil {
 			send(s, bytes.Clone(data[a.Offset:]))
 		}
 	})
@@ -291,7 +291,7 @@ func FuzzAsk(f *testing.F) {
 		}
 		return os.Open(served.path)
 	}}
-	for _, a := range []ask{{"job", served.digest, 1}, {"job", served.digest, -1}, {"job", served.digest, 101}, {"job", "../key", 0}} {
+	for _, a := range []ask{{Digest: served.digest, Offset: 1}, {Digest: served.digest, Offset: -1}, {Digest: served.digest, Offset: 101}, {Digest: "../key"}} {
 		var b bytes.Buffer
 		_ = network.WriteMessage(&b, a)
 		f.Add(b.Bytes())

@@ -17,9 +17,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/catalog"
-	"github.com/hypha-host/hypha/host/internal/dataset"
-	"github.com/hypha-host/hypha/host/internal/shelf"
+	"github.com/hypha-host/hypha/host/internal/core/shelf"
+	"github.com/hypha-host/hypha/host/internal/data/catalog"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
 )
 
 const (

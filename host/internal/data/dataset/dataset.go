@@ -17,7 +17,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
-	"github.com/hypha-host/hypha/host/internal/textfile"
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 
@@ -130,11 +130,11 @@ func (d *Dataset) inspect(s *Slice) error {
 	case !stat.Mode().IsRegular():
 		return fmt.Errorf("%s is not a regular file", file)
 	case s.Size != 0 && s.Size != stat.Size():
-		return fmt.Errorf("%s has %d bytes, but %s says %d; copy or prepare it again", file, stat.Size(), ManifestFile, s.Size)
+		return cmp.Or(textfile.Impostor(file), fmt.Errorf("%s has %d bytes, but %s says %d; copy or prepare it again", file, stat.Size(), ManifestFile, s.Size))
 	}
 	f, err := safetensors.Open(file)
 	if err != nil {
-		return err
+		return cmp.Or(textfile.Impostor(file), err)
 	}
 	defer f.Close()
 	tensors, rows, err := splitRows(f.Tensors())

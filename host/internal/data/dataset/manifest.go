@@ -15,6 +15,7 @@ import (
 
 	"github.com/zeebo/blake3"
 
+	"github.com/hypha-host/hypha/sdk/bridge"
 	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 
@@ -48,6 +49,8 @@ type Manifest struct {
 	Classes []string `json:"classes,omitempty"`
 	// Features names the columns of the tensor "inputs".
 	Features []string `json:"features,omitempty"`
+	// Recipe, if set, says how they were made from a table's columns.
+	Recipe *Recipe `json:"recipe,omitempty"`
 	// Scaling, if set, has been applied to them.
 	Scaling *Scaling `json:"scaling,omitempty"`
 	Train   []Slice  `json:"train"`
@@ -88,6 +91,9 @@ type Slice struct {
 	Size   int64  `json:"size"`
 	Digest string `json:"digest"` // BLAKE3-256 of the file, in lower-case hex
 }
+
+// Blob names the slice for a transfer.
+func (s Slice) Blob() bridge.Blob { return bridge.Blob{Digest: s.Digest, Size: s.Size, Dataset: true} }
 
 // Rows returns the number of training rows.
 func (m Manifest) Rows() int64 { return countRows(m.Train) }

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 
@@ -36,11 +37,9 @@ func (a namedArray) matches(names ...string) bool {
 }
 
 func arrayName(file string) string {
-	name := path.Base(file)
-	for _, ext := range []string{".gz", ".npy"} {
-		if strings.EqualFold(path.Ext(name), ext) {
-			name = name[:len(name)-len(ext)]
-		}
+	name := withoutCompression(path.Base(file))
+	if ext := path.Ext(name); strings.EqualFold(ext, ".npy") {
+		return strings.TrimSuffix(name, ext)
 	}
 	return name
 }
@@ -66,8 +65,11 @@ func (p *preparation) readArrays(format string, files []file) error {
 		}
 		if !strings.EqualFold(path.Ext(f.name), ".npz") {
 			stream := func(read func(io.Reader) error) error { return p.stream(f, read) }
-			arrays = append(arrays, namedArray{arrayName(f.name), f.path, f.split, stream})
+			arrays = append(arrays, namedArray{arrayName(f.name), f.where, f.split, stream})
 			return nil
+		}
+		if err := p.checkHead(f, f.head(textfile.HeadSize)); err != nil {
+			return err
 		}
 		src, err := os.Open(f.path)
 		if err != nil {
@@ -109,7 +111,7 @@ func (p *preparation) readArrays(format string, files []file) error {
 func listArchive(f file, src io.ReaderAt) ([]namedArray, error) {
 	archive, err := zip.NewReader(src, f.size)
 	if err != nil {
-		return nil, fmt.Errorf("it is not a whole NPZ archive: %w", err)
+		return nil, notWhole("NPZ archive", zipMagic, src, err)
 	}
 	var arrays []namedArray
 	for _, member := range archive.File {
@@ -118,10 +120,10 @@ func listArchive(f file, src io.ReaderAt) ([]namedArray, error) {
 		if s == unmarked {
 			s = f.split
 		}
-		arrays = append(arrays, namedArray{name, f.path + ":" + name, s, func(read func(io.Reader) error) error {
+		arrays = append(arrays, namedArray{name, f.where + ":" + name, s, func(read func(io.Reader) error) error {
 			r, err := member.Open()
 			if err != nil {
-				return fmt.Errorf("%s: %w", f.path, err)
+				return fmt.Errorf("%s: %w", f.where, err)
 			}
 			defer r.Close()
 			return read(r)

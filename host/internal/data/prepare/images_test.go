@@ -74,7 +74,8 @@ func TestMixedImagesBecomeColourOfOneSize(t *testing.T) {
 
 func TestBadImageIsNamed(t *testing.T) {
 	for want, src := range map[string]files{
-		"2.png: it is not a PNG":      {"a/1.png": grey(1), "a/2.png": "<html>"},
+		"2.png: it is not a PNG":      {"a/1.png": grey(1), "a/2.png": "GIF89a"},
+		"2.png: it is a web page":     {"a/1.png": grey(1), "a/2.png": "<html>"},
 		"2.png: it is a damaged":      {"a/1.png": grey(1), "a/2.png": grey(1)[:45]},
 		"2.png: it is in no class's ": {"a/1.png": grey(1), "2.png": grey(1)},
 	} {

@@ -1,6 +1,7 @@
 package prepare
 
 import (
+	"bufio"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -14,9 +15,8 @@ import (
 // readJSON reads objects one after another, or in one array. A list or an
 // object within becomes columns with names such as "size.width" and "pixels[3]".
 func (t *table) readJSON(f file) error {
-	t.split, t.notation = f.split, notation{mark: byte(t.Decimal), leansToPoint: true}
 	return t.streamText(f, func(r io.Reader) error {
-		src := &ration{r: r}
+		src := &ration{r: &nanReader{src: bufio.NewReader(r)}}
 		obj := object{dec: json.NewDecoder(src)}
 		obj.dec.UseNumber()
 		inArray := false
@@ -46,7 +46,7 @@ func (t *table) addObject(obj *object, row int) error {
 	if err := obj.flatten("", json.Delim('{')); err != nil {
 		return fmt.Errorf("row %d, column %.60q: %w", row, obj.at, jsonError(err))
 	}
-	if t.places == nil || !slices.Equal(obj.names, t.names) {
+	if t.row = row; t.own < 0 || !slices.Equal(obj.names, t.names[:t.own]) {
 		if err := t.setColumns(obj.names); err != nil {
 			return fmt.Errorf("row %d: %w", row, err)
 		}
@@ -65,17 +65,17 @@ func (t *table) addObject(obj *object, row int) error {
 			err = t.setNumber(i, math.NaN())
 		}
 		if err != nil {
-			return t.cellError(row, i, err)
+			return t.cellError(i, err)
 		}
 	}
-	return t.endRow(row)
+	return t.endRow()
 }
 
 func jsonError(err error) error {
 	var syntax *json.SyntaxError
 	switch {
 	case endedEarly(err):
-		return errors.New("the file is cut short")
+		return errCutShort
 	case errors.As(err, &syntax):
 		return fmt.Errorf("it is not valid JSON: %w", err)
 	}
@@ -127,4 +127,62 @@ func (o *object) flatten(name string, token json.Token) error {
 	}
 	_, err := o.dec.Token()
 	return err
+}
+
+// A ration bounds what a parser can take for one row, which it buffers whole.
+type ration struct {
+	r    io.Reader
+	used int
+}
+
+func (r *ration) Read(b []byte) (int, error) {
+	if r.used > maxRecordSize {
+		return 0, errLongRow
+	}
+	n, err := r.r.Read(b[:min(len(b), 64<<10)])
+	r.used += n
+	return n, err
+}
+
+// A nanReader turns the NaN and Infinity that Python writes, which are not
+// JSON, into null and a number out of range.
+type nanReader struct {
+	src              *bufio.Reader
+	inString, escape bool
+	pending          string
+}
+
+var notJSON = map[byte][2]string{'N': {"NaN", "null"}, 'I': {"Infinity", "1e999"}}
+
+func (r *nanReader) Read(b []byte) (int, error) {
+	if r.pending != "" {
+		n := copy(b, r.pending)
+		r.pending = r.pending[n:]
+		return n, nil
+	}
+	if _, err := r.src.Peek(1); err != nil {
+		return 0, err
+	}
+	text, _ := r.src.Peek(min(r.src.Buffered(), len(b)))
+	for i, c := range text {
+		switch {
+		case r.escape:
+			r.escape = false
+		case r.inString:
+			r.escape, r.inString = c == '\\', c != '"'
+		case c == '"':
+			r.inString = true
+		case (c == 'N' || c == 'I') && i > 0:
+			return r.src.Read(b[:i])
+		case c == 'N' || c == 'I':
+			from, to := notJSON[c][0], notJSON[c][1]
+			if next, _ := r.src.Peek(len(from)); string(next) != from {
+				return r.src.Read(b[:1])
+			}
+			_, _ = r.src.Discard(len(from)) // Peek has buffered them
+			r.pending = to
+			return r.Read(b)
+		}
+	}
+	return r.src.Read(b[:len(text)])
 }

@@ -28,7 +28,7 @@ const (
 // class is not known until every label has been seen.
 type label struct {
 	number   float64
-	spelling uint32 // from 1; 0 for a number
+	spelling uint32 // from 1, of a name or with isForm of a number; otherwise 0
 }
 
 func (l label) put(b []byte) {
@@ -43,11 +43,22 @@ func getLabel(b []byte) label {
 // A labelSet gathers the distinct labels.
 type labelSet struct {
 	exact     bool
-	numbers   map[float64]bool // stops growing beyond maxClasses
+	numbers   map[float64]int64 // the rows of each; stops growing beyond maxClasses
+	forms     map[string]uint32 // the ways in which whole numbers are written, from 1
+	formOf    []form
+	names     []string // of the numbers from 0, if the source states them
 	fractions bool
 	ids       map[string]uint32
 	spellings []spelling
 }
+
+type form struct {
+	text   string
+	number float64
+}
+
+// isForm marks a label's spelling as that of a number.
+const isForm = 1 << 31
 
 type spelling struct {
 	text string
@@ -55,7 +66,7 @@ type spelling struct {
 }
 
 func newLabelSet(exact bool) *labelSet {
-	return &labelSet{exact: exact, numbers: map[float64]bool{}, ids: map[string]uint32{}}
+	return &labelSet{exact: exact, numbers: map[float64]int64{}, forms: map[string]uint32{}, ids: map[string]uint32{}}
 }
 
 var errNoLabel = errors.New("the label is missing")
@@ -68,10 +79,27 @@ func (s *labelSet) number(v float64) (label, error) {
 		return label{}, fmt.Errorf("the label %v is out of range", v)
 	}
 	if len(s.numbers) <= maxClasses {
-		s.numbers[v] = true
+		s.numbers[v]++
 	}
 	s.fractions = s.fractions || v != math.Trunc(v)
 	return label{number: v}, nil
+}
+
+// written takes a number with its text, since 01 and 1 may be different codes.
+func (s *labelSet) written(v float64, text string) (label, error) {
+	l, err := s.number(v)
+	if text = strings.TrimSpace(text); err != nil || s.fractions {
+		return l, err
+	}
+	id, ok := s.forms[text]
+	if !ok && len(s.formOf) <= maxClasses {
+		text = strings.Clone(text)
+		s.formOf = append(s.formOf, form{text, v})
+		id = uint32(len(s.formOf))
+		s.forms[text] = id
+	}
+	l.spelling = isForm | id
+	return l, nil
 }
 
 func (s *labelSet) name(text string) (label, error) {
@@ -104,6 +132,7 @@ type labelCoding struct {
 	classes    []string
 	ofNumber   map[float64]int
 	ofSpelling []int
+	ofForm     []int // if forms are classes
 }
 
 func (c labelCoding) dtype() safetensors.DType {
@@ -113,19 +142,38 @@ func (c labelCoding) dtype() safetensors.DType {
 	return safetensors.I64
 }
 
-func (c labelCoding) append(b []byte, l label) []byte {
-	switch {
+// append also counts the label among the rows of its class.
+func (c labelCoding) append(b []byte, l label, rows []int64) []byte {
+	var class int
+	switch id := l.spelling &^ isForm; {
 	case c.classes == nil:
 		return binary.LittleEndian.AppendUint32(b, math.Float32bits(float32(l.number)))
-	case l.spelling > 0:
-		return binary.LittleEndian.AppendUint64(b, uint64(c.ofSpelling[l.spelling-1]))
+	case id > 0 && id == l.spelling:
+		class = c.ofSpelling[id-1]
+	case id > 0 && c.ofForm != nil:
+		class = c.ofForm[id-1]
+	default:
+		class = c.ofNumber[l.number]
 	}
-	return binary.LittleEndian.AppendUint64(b, uint64(c.ofNumber[l.number]))
+	rows[class]++
+	return binary.LittleEndian.AppendUint64(b, uint64(class))
+}
+
+// looksMeasured tells whole numbers such as prices from the codes of classes:
+// they are scattered, and many occur only once.
+func (s *labelSet) looksMeasured(numbers []float64) bool {
+	n, once := len(numbers), 0
+	for _, rows := range s.numbers {
+		if rows == 1 {
+			once++
+		}
+	}
+	return len(s.spellings) == 0 && n >= 3 && numbers[n-1]-numbers[0] > 2*float64(n) && (2*once > n || n > fewValues && 10*once >= n)
 }
 
 // settle numbers the classes: numbers first, then names, each in rising order,
 // so that the order of the rows does not matter.
-func (s *labelSet) settle(regression bool, notef func(string, ...any)) (labelCoding, error) {
+func (s *labelSet) settle(regression, mayBeMeasured bool, notef func(string, ...any)) (labelCoding, error) {
 	if regression || s.fractions || len(s.numbers) > maxClasses {
 		if len(s.spellings) > 0 {
 			return labelCoding{}, fmt.Errorf("the labels are quantities, but %q is not a number", s.spellings[0].text)
@@ -136,21 +184,60 @@ func (s *labelSet) settle(regression bool, notef func(string, ...any)) (labelCod
 		return labelCoding{}, nil
 	}
 	numbers := slices.Sorted(maps.Keys(s.numbers))
-	if n := len(numbers); n > 0 && len(s.spellings) > 0 {
+	n := len(numbers)
+	kept := n > 0 && len(s.spellings) == 0 && numbers[0] >= 0 && numbers[n-1] <= maxKeptLabel
+	if measured := mayBeMeasured && !s.exact && s.names == nil && s.looksMeasured(numbers); measured && !kept {
+		notef("the labels are scattered numbers that seldom repeat, so they are stored as F32 quantities; --exact-labels makes each a class")
+		return labelCoding{}, nil
+	} else if measured {
+		notef("the labels are taken as classes, though they are scattered and seldom repeat; --regression stores them as quantities")
+	}
+	if n > 0 && len(s.spellings) > 0 {
 		notef("the labels mix numbers with names such as %q; each is a class", s.spellings[0].text)
-	} else if n > 0 && numbers[0] >= 0 && numbers[n-1] <= maxKeptLabel {
-		numbers = make([]float64, int(numbers[n-1])+1)
-		for i := range numbers {
-			numbers[i] = float64(i)
-		}
 	}
 	c := labelCoding{ofNumber: map[float64]int{}, ofSpelling: make([]int, len(s.spellings))}
-	for i, v := range numbers {
-		c.ofNumber[v] = i
-		c.classes = append(c.classes, strconv.FormatFloat(v, 'f', -1, 64))
+	if !s.settleForms(&c, notef) {
+		if kept {
+			numbers = make([]float64, int(numbers[n-1])+1)
+			for i := range numbers {
+				numbers[i] = float64(i)
+			}
+		}
+		for i, v := range numbers {
+			name := strconv.FormatFloat(v, 'f', -1, 64)
+			if v >= 0 && v < float64(len(s.names)) {
+				name = s.names[int(v)]
+			}
+			c.ofNumber[v], c.classes = i, append(c.classes, name)
+		}
 	}
 	s.settleNames(&c, notef)
 	return c, nil
+}
+
+// settleForms makes a class of each way to write a number, if some number has
+// two and the user wants them apart.
+func (s *labelSet) settleForms(c *labelCoding, notef func(string, ...any)) bool {
+	forms := slices.SortedFunc(slices.Values(s.formOf), func(a, b form) int { return cmp.Or(cmp.Compare(a.number, b.number), strings.Compare(a.text, b.text)) })
+	var merged []string
+	for i := 1; i < len(forms); i++ {
+		if forms[i].number == forms[i-1].number {
+			merged = append(merged, fmt.Sprintf("%q as %q", forms[i-1].text, forms[i].text))
+		}
+	}
+	if len(merged) == 0 {
+		return false
+	}
+	// Some rows have no form if there are too many, or if JSON gave a bare number.
+	if !s.exact || len(forms) > maxClasses || len(forms)-len(merged) < len(s.numbers) {
+		notef("counted the label %s; --exact-labels keeps them apart", list(merged))
+		return false
+	}
+	c.ofForm = make([]int, len(forms))
+	for i, f := range forms {
+		c.ofForm[s.forms[f.text]-1], c.ofNumber[f.number], c.classes = i, i, append(c.classes, f.text)
+	}
+	return true
 }
 
 // settleNames makes a class of each group of spellings, named by the commonest.
@@ -162,6 +249,15 @@ func (s *labelSet) settleNames(c *labelCoding, notef func(string, ...any)) {
 			key = cmp.Or(strings.TrimSuffix(fold(key), "."), ".")
 		}
 		groups[key] = append(groups[key], i)
+	}
+	once := 0
+	for _, sp := range s.spellings {
+		if sp.rows == 1 {
+			once++
+		}
+	}
+	if once > fewValues && 2*once > len(s.spellings) {
+		notef("most labels, such as %.60q, occur only once; if they are amounts, use --regression", s.spellings[0].text)
 	}
 	var merged, blanks []string
 	for _, key := range slices.Sorted(maps.Keys(groups)) {

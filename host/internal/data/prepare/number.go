@@ -6,6 +6,8 @@ import (
 	"math"
 	"strconv"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"golang.org/x/text/unicode/norm"
 )
@@ -14,13 +16,15 @@ var errMissing = errors.New("the value is missing; complete it, or give one for 
 
 func fitsFloat32(v float64) bool { return math.Abs(v) <= math.MaxFloat32 }
 
+func errRange(v float64) error { return fmt.Errorf("%v is beyond the range of a 32-bit float", v) }
+
 // feature checks a value of the inputs, in which NaN means missing.
 func (p *preparation) feature(v float64) (float32, error) {
 	switch {
 	case fitsFloat32(v):
 		return float32(v), nil
 	case !math.IsNaN(v):
-		return 0, fmt.Errorf("%v is beyond the range of a 32-bit float", v)
+		return 0, errRange(v)
 	case p.Fill == nil:
 		return 0, errMissing
 	}
@@ -39,6 +43,32 @@ type notation struct {
 var errAmbiguous = errors.New("could have a decimal mark or a thousands separator; say which mark is decimal with --decimal")
 
 var errNotNumber = errors.New("is not a number")
+
+// A misfit is a number, but not one of its file or its column.
+type misfit string
+
+var errMisfit = errors.New("is a number of another kind")
+
+func (m misfit) Error() string { return string(m) }
+func (misfit) Unwrap() error   { return errMisfit }
+
+// mayBeNumber quickly rules out most words, but none that parse reads.
+func mayBeNumber(cell string) bool {
+	cell = strings.TrimSpace(cell)
+	return len(cell) <= len("false") || !strings.ContainsFunc(cell, func(c rune) bool { return c|' ' >= 'a' && c|' ' <= 'z' && c|' ' != 'e' })
+}
+
+// cutUnit removes a currency or percent sign from either end of a cell.
+func cutUnit(cell string) (amount, unit string) {
+	cell = strings.TrimSpace(cell)
+	for i, c := range cell {
+		end := i + utf8.RuneLen(c)
+		if currency := unicode.Is(unicode.Sc, c); (currency || c == '%') && end == len(cell) || currency && (i == 0 || cell[:i] == "-") {
+			return strings.TrimSpace(cell[:i]) + strings.TrimSpace(cell[end:]), cell[i:end]
+		}
+	}
+	return cell, ""
+}
 
 // parse returns NaN for a cell that says that its value is missing.
 func (n *notation) parse(cell string) (float64, error) {
@@ -60,7 +90,7 @@ func (n *notation) parse(cell string) (float64, error) {
 	case !isPoint && !isComma:
 		return 0, errNotNumber
 	case n.mark != 0:
-		return 0, fmt.Errorf("%w in a file whose decimal mark is %q", errNotNumber, n.mark)
+		return 0, misfit(fmt.Sprintf("is not a number in a file whose decimal mark is %q", n.mark))
 	case !isPoint:
 		n.mark = ','
 		return comma, nil

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/hypha-host/hypha/host/internal/textfile"
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 )
 
 const (
@@ -46,11 +46,15 @@ type Options struct {
 
 	Standardize Standardize
 
-	Ignore    []string // columns or arrays to leave out
-	Fill      *float64 // stands in for a missing feature
-	Separator rune     // of a CSV file's cells
-	Decimal   rune     // '.' or ','
-	Encoding  string   // of text that does not mark its own
+	Ignore     []string // columns or arrays to leave out
+	Fill       *float64 // stands in for a missing feature
+	Categories []string // columns to read as categories, whatever they hold
+	Missing    []string // further spellings of a gap
+	Dates      string   // "dmy" or "mdy", for a column that does not show which
+	Sheet      string   // of a workbook
+	Separator  rune     // of a CSV file's cells
+	Decimal    rune     // '.' or ','
+	Encoding   string   // of text that does not mark its own
 
 	Text    string // a table's column to read as running text
 	Context int    // a row of text has one byte more than this
@@ -60,6 +64,8 @@ type Options struct {
 
 	// Progress, if set, hears how much of the work is done, in no set unit.
 	Progress func(done, total int64)
+	// Counted, if set, hears how many rows of each split each class has.
+	Counted func(train, test []int64)
 	// Note, if set, hears of each thing that was assumed or left out.
 	Note func(text string)
 }
@@ -77,6 +83,8 @@ func (o Options) Validate() error {
 		return errors.New("--label cannot go with --no-label or --text")
 	case o.Fill != nil && !fitsFloat32(*o.Fill):
 		return errors.New("--fill must be a finite number")
+	case o.Dates != "" && o.Dates != "dmy" && o.Dates != "mdy":
+		return errors.New("--dates must be dmy or mdy")
 	case o.Decimal != 0 && o.Decimal != '.' && o.Decimal != ',':
 		return errors.New("--decimal must be . or ,")
 	case o.Separator != 0 && (strings.ContainsRune("\"\r\n\uFFFD", o.Separator) || !utf8.ValidRune(o.Separator)):
@@ -97,20 +105,23 @@ func (o Options) Validate() error {
 // unused lists the flags that were given and mean nothing to a format. The demo
 // sets Context and Stride whatever the source, so those do not count.
 func (o Options) unused(format string) (flags []string) {
-	table := format == formatCSV || format == formatJSON || format == formatParquet
+	table := isTable(format)
 	arrays := format == formatIDX || format == formatNumPy
 	for _, f := range []struct {
 		name          string
 		given, useful bool
 	}{
-		{"--label", o.Label != "", format != formatImages}, // text refuses it
+		{"--categories", len(o.Categories) > 0, table},
+		{"--missing", len(o.Missing) > 0, table},
+		{"--dates", o.Dates != "", table},
+		{"--sheet", o.Sheet != "", format == formatXLSX || format == formatImages},
 		{"--ignore", len(o.Ignore) > 0, table || arrays},
 		{"--fill", o.Fill != nil, table || arrays},
 		{"--separator", o.Separator != 0, format == formatCSV},
 		{"--decimal", o.Decimal != 0, table},
 		{"--encoding", o.Encoding != "", format == formatCSV || format == formatJSON || format == formatText},
 		{"--text", o.Text != "", table},
-		{"--resize", o.Width != 0, format == formatImages},
+		{"--resize", o.Width != 0, format == formatImages || format == formatParquet},
 	} {
 		if f.given && !f.useful {
 			flags = append(flags, f.name)

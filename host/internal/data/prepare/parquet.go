@@ -2,15 +2,16 @@ package prepare
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"math"
 	"math/big"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/parquet-go/parquet-go"
 	"github.com/parquet-go/parquet-go/format"
@@ -23,31 +24,53 @@ type parquetColumn struct {
 	logical format.LogicalTypeValue
 }
 
-func (t *table) readParquet(f file) (err error) {
-	src, err := os.Open(f.path)
-	if err != nil {
-		return err
-	}
-	defer src.Close()
-	// The library panics on some damaged files.
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("it is a damaged Parquet file: %v", cause)
+const parquetMagic = "PAR1"
+
+func (t *table) readParquet(f file) error {
+	return t.seekable(f, func(src io.ReaderAt, size int64) (err error) {
+		defer recoverAs(&err, "Parquet file")
+		pf, err := parquet.OpenFile(src, size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
+		if err != nil {
+			return notWhole("Parquet file", parquetMagic, src, err)
 		}
-	}()
-	pf, err := parquet.OpenFile(meter{t.preparation, src}, f.size, parquet.SkipPageIndex(true), parquet.SkipBloomFilters(true))
-	if err != nil {
-		return fmt.Errorf("it is not a whole Parquet file: %w", err)
-	}
-	t.split, t.notation = f.split, notation{mark: byte(t.Decimal), leansToPoint: true}
-	r := parquetReader{table: t, columns: parquetColumns(pf)}
-	for _, group := range pf.RowGroups() {
-		if err := r.addGroup(group); err != nil {
-			return err
+		if card, ok := pf.Lookup("huggingface"); ok && t.declared == nil {
+			t.declared = declaredClasses(card)
 		}
-	}
-	return nil
+		r := parquetReader{table: t, columns: parquetColumns(pf)}
+		for _, group := range pf.RowGroups() {
+			if err := r.addGroup(group); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
+
+// recoverAs is deferred around libraries that panic on some damaged files.
+func recoverAs(err *error, what string) {
+	if cause := recover(); cause != nil {
+		*err = fmt.Errorf("it is a damaged %s: %v", what, cause)
+	}
+}
+
+// declaredClasses returns the names that Hugging Face gives to the numbers in
+// each column of labels, by the column's key.
+func declaredClasses(card string) map[string][]string {
+	var about struct {
+		Info struct {
+			Features map[string]struct{ Names []string }
+		}
+	}
+	_ = json.Unmarshal([]byte(card), &about) // features of other shapes are passed over
+	classes := map[string][]string{}
+	for column, feature := range about.Info.Features {
+		classes[fold(column)] = feature.Names
+	}
+	return classes
+}
+
+// nameClasses says that the labels come from this column.
+func (p *preparation) nameClasses(key string) { p.labels.names = p.declared[key] }
 
 func parquetColumns(pf *parquet.File) (columns []parquetColumn) {
 	stored := slices.DeleteFunc(slices.Clone(pf.Metadata().Schema), func(e format.SchemaElement) bool { return !e.Type.Valid })
@@ -74,7 +97,6 @@ type parquetReader struct {
 	*table
 	columns []parquetColumn
 	leaves  []int // of each value in the last row
-	count   int
 }
 
 func (r *parquetReader) addGroup(group parquet.RowGroup) error {
@@ -91,16 +113,16 @@ func (r *parquetReader) addGroup(group parquet.RowGroup) error {
 		if errors.Is(end, io.EOF) {
 			return nil
 		} else if err := cmp.Or(end, r.ctx.Err()); err != nil {
-			return fmt.Errorf("row %d: %w", r.count+1, err)
+			return fmt.Errorf("row %d: %w", r.row+1, err)
 		}
 	}
 }
 
 func (r *parquetReader) addRow(row parquet.Row) error {
-	r.count++
+	r.row++
 	if !slices.EqualFunc(row, r.leaves, func(v parquet.Value, leaf int) bool { return v.Column() == leaf }) {
 		if err := r.nameColumns(row); err != nil {
-			return fmt.Errorf("row %d: %w", r.count, err)
+			return fmt.Errorf("row %d: %w", r.row, err)
 		}
 	}
 	for i, v := range row {
@@ -108,10 +130,10 @@ func (r *parquetReader) addRow(row parquet.Row) error {
 			continue
 		}
 		if err := r.setValue(i, v); err != nil {
-			return r.cellError(r.count, i, err)
+			return r.cellError(i, err)
 		}
 	}
-	return r.endRow(r.count)
+	return r.endRow()
 }
 
 func (r *parquetReader) nameColumns(row parquet.Row) error {
@@ -144,7 +166,7 @@ func (r *parquetReader) setValue(i int, v parquet.Value) error {
 			return r.setNumber(i, float64(v.Uint64()))
 		}
 	case *format.DateType, *format.TimeType, *format.TimestampType:
-		return errTime
+		return r.setText(i, parquetTime(r.columns[v.Column()].logical, v))
 	}
 	switch v.Kind() {
 	case parquet.Boolean:
@@ -156,12 +178,35 @@ func (r *parquetReader) setValue(i int, v parquet.Value) error {
 	case parquet.Double:
 		return r.setNumber(i, v.Double())
 	case parquet.Int96:
-		return errTime
+		return r.setText(i, parquetTime(r.columns[v.Column()].logical, v))
 	}
 	return r.setText(i, string(v.ByteArray()))
 }
 
-var errTime = errors.New("it holds a date or a time, not a number; leave the column out with --ignore")
+// parquetTime spells a date or a time as a CSV file would.
+func parquetTime(logical format.LogicalTypeValue, v parquet.Value) string {
+	at := func(unit format.TimeUnit) time.Time {
+		switch unit.Value.(type) {
+		case *format.MilliSeconds:
+			return time.UnixMilli(v.Int64()).UTC()
+		case *format.MicroSeconds:
+			return time.UnixMicro(v.Int64()).UTC()
+		}
+		return time.Unix(0, v.Int64()).UTC()
+	}
+	const day = 24 * 60 * 60
+	switch logical := logical.(type) {
+	case *format.DateType:
+		return time.Unix(int64(v.Int32())*day, 0).UTC().Format(time.DateOnly)
+	case *format.TimestampType:
+		return at(logical.Unit).Format(time.DateTime)
+	case *format.TimeType:
+		return at(logical.Unit).Format(time.TimeOnly)
+	}
+	const epoch = 2440588 // as a Julian day, which Spark's old timestamps count in
+	parts := v.Int96()
+	return time.Unix((int64(parts[2])-epoch)*day, int64(parts[1])<<32|int64(parts[0])).UTC().Format(time.DateTime)
+}
 
 // unscaled reads a signed integer of any width.
 func unscaled(v parquet.Value) float64 {

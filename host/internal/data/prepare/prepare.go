@@ -9,8 +9,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"os"
 
-	"github.com/hypha-host/hypha/host/internal/dataset"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
 	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 
@@ -22,19 +23,24 @@ func Run(ctx context.Context, opts Options) (dataset.Manifest, error) {
 	if err := opts.Validate(); err != nil {
 		return dataset.Manifest{}, err
 	}
-	p := &preparation{Options: opts, ctx: ctx, labels: newLabelSet(opts.ExactLabels)}
-	format, files, err := p.findFiles()
-	if err != nil {
-		return dataset.Manifest{}, err
+	p := &preparation{Options: opts, ctx: ctx, labels: newLabelSet(opts.ExactLabels), noted: map[string]bool{}}
+	if _, err := os.Stat(opts.Source); err != nil {
+		return dataset.Manifest{}, explainAbsence(opts.Source, err)
 	}
-	if flags := opts.unused(format); len(flags) > 0 {
-		p.notef("the source is read as %s (see --format), which has no use for %s", format, list(flags))
-	}
+	var err error
 	if p.stage, err = newStage(opts.Out); err != nil {
 		return dataset.Manifest{}, err
 	}
 	defer p.stage.remove()
+	format, files, err := p.findFiles()
+	if err != nil {
+		return dataset.Manifest{}, cmp.Or(ctx.Err(), err)
+	}
+	if flags := opts.unused(format); len(flags) > 0 {
+		p.notef("the source is read as %s (see --format), which has no use for %s", format, list(flags))
+	}
 
+	p.sourceRead = 0
 	for _, f := range files {
 		p.sourceSize += f.size
 	}
@@ -61,11 +67,20 @@ type preparation struct {
 	inputs   dataset.Tensor
 	labelled bool
 	labels   *labelSet
-	moments  *moments // of the training rows, if they are lists of features
+	moments  moments // of the training rows, if they are lists of features
 	rows     [splits]*shuffler
 	text     [splits]*corpus
 	filled   int64 // missing values that Fill stood in for
 
+	table    *table              // if the rows are cells that a recipe has yet to encode
+	listings []listing           // tables that label the images
+	embedded bool                // the images are inside a table
+	declared map[string][]string // names of classes that the source states, by column
+
+	packedSize   int64 // of the archives that the user gave
+	unpackedSize uint64
+
+	noted                  map[string]bool
 	sourceSize, sourceRead int64
 	reported               int64
 }
@@ -73,18 +88,14 @@ type preparation struct {
 func (p *preparation) read(format string, files []file) (err error) {
 	switch format {
 	case formatIDX, formatNumPy:
+		unwrap(files, 0)
 		err = p.readArrays(format, files)
 	case formatImages:
 		err = p.readImages(files)
 	case formatText:
-		err = eachFile(files, p.readText)
+		err = eachFile(p.splitText(files), p.readText)
 	default:
-		t := &table{preparation: p}
-		readers := map[string]func(file) error{formatCSV: t.readCSV, formatJSON: t.readJSON, formatParquet: t.readParquet}
-		err = eachFile(files, readers[format])
-	}
-	if err == nil && p.filled > 0 {
-		p.notef("filled %d missing values with %v", p.filled, *p.Fill)
+		err = p.readTables(files)
 	}
 	if err == nil && p.text[train] != nil {
 		err = p.cutWindows()

@@ -13,7 +13,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/dataset"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
 	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 
@@ -205,7 +205,7 @@ func TestFolderSplitsComeFromNames(t *testing.T) {
 }
 
 func TestOptionThatTheFormatCannotUseIsNoted(t *testing.T) {
-	r := prepared(t, files{"t.data": strings.Repeat("1,2,3\n", 50)}, Options{Ignore: []string{"2"}, Width: 2, Height: 2, Context: 8})
+	r := prepared(t, files{"t.data": strings.Repeat("one, two and three\nfour\n", 50)}, Options{Ignore: []string{"2"}, Width: 2, Height: 2, Context: 8})
 	require.Equal(t, "the source is read as text (see --format), which has no use for --ignore, --resize\n", r.notes)
 }
 

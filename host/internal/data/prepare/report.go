@@ -6,9 +6,13 @@ import (
 	"strings"
 )
 
+// notef says each thing once, however often a file is read.
 func (p *preparation) notef(format string, args ...any) {
-	if p.Note != nil {
-		p.Note(fmt.Sprintf(format, args...))
+	if text := fmt.Sprintf(format, args...); !p.noted[text] {
+		p.noted[text] = true
+		if p.Note != nil {
+			p.Note(text)
+		}
 	}
 }
 

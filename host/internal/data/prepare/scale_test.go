@@ -5,7 +5,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/dataset"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
 )
 
 func TestStandardizedFeaturesHaveMeanZeroAndDeviationOne(t *testing.T) {

@@ -18,6 +18,7 @@ type shuffler struct {
 	len     int64 // records not yet given back
 	size    int
 	perRun  int
+	source  *rand.PCG
 	rng     *rand.Rand
 	scratch func() (*os.File, error)
 
@@ -27,10 +28,12 @@ type shuffler struct {
 
 	runs []*bufio.Reader
 	left tally
+	mark rand.PCG // the source as it was before the first record was given back
 }
 
 func newShuffler(size int, seed, stream uint64, scratch func() (*os.File, error)) *shuffler {
-	return &shuffler{size: size, perRun: max(runSize/size, 1), rng: rand.New(rand.NewPCG(seed, stream)), scratch: scratch}
+	source := rand.NewPCG(seed, stream)
+	return &shuffler{size: size, perRun: max(runSize/size, 1), source: source, rng: rand.New(source), scratch: scratch}
 }
 
 // add returns room for one more record, to be filled before the next call.
@@ -70,9 +73,11 @@ func (s *shuffler) spillRun() (err error) {
 // next fills record with the next one. Nothing can be added afterwards.
 func (s *shuffler) next(record []byte) error {
 	if s.runs == nil {
-		if err := s.openRuns(); err != nil {
+		if err := s.spillRun(); err != nil {
 			return err
 		}
+		s.run, s.mark = nil, *s.source
+		s.rewind()
 	}
 	run := s.left.take(s.rng.Int64N(s.len))
 	s.len--
@@ -80,18 +85,14 @@ func (s *shuffler) next(record []byte) error {
 	return err
 }
 
-func (s *shuffler) openRuns() error {
-	if err := s.spillRun(); err != nil {
-		return err
-	}
-	s.run, s.left = nil, newTally(s.counts)
-	var offset int64
+// rewind makes next give all the records again, in the same order.
+func (s *shuffler) rewind() {
+	*s.source, s.left, s.runs, s.len = s.mark, newTally(s.counts), nil, 0
 	for _, n := range s.counts {
-		run := io.NewSectionReader(s.spill, offset, n*int64(s.size))
+		run := io.NewSectionReader(s.spill, s.len*int64(s.size), n*int64(s.size))
 		s.runs = append(s.runs, bufio.NewReaderSize(run, min(runSize/len(s.counts), 256<<10)))
-		offset += run.Size()
+		s.len += n
 	}
-	return nil
 }
 
 // A tally is a binary tree of sums in an array, with counts as its leaves.

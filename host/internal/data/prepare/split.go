@@ -1,10 +1,10 @@
 package prepare
 
 import (
-	"path"
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // A split is the part of the dataset that a row goes to.
@@ -19,6 +19,15 @@ const (
 	validation
 	unmarked
 )
+
+func (s split) String() string {
+	return map[split]string{train: "training", test: "test", validation: "validation"}[s]
+}
+
+// words splits a name such as "X_train.npy" into lower-case words.
+func words(name string) []string {
+	return strings.FieldsFunc(strings.ToLower(name), func(c rune) bool { return !unicode.IsLetter(c) && !unicode.IsDigit(c) })
+}
 
 var splitOfWord = map[string]split{
 	"train": train, "training": train,
@@ -75,24 +84,46 @@ func assignSplits[T any](p *preparation, items []T, about func(*T) (name string,
 	return slices.Concat(kept[train], kept[test])
 }
 
-func (p *preparation) splitFiles(format string, files []file) []file {
+// assignFiles also says which files are tested on, since a name such as
+// "blood_test.csv" may mean something else.
+func (p *preparation) assignFiles(files []file) []file {
+	files = assignSplits(p, files, func(f *file) (string, *split) { return f.name, &f.split })
+	if i := slices.IndexFunc(files, func(f file) bool { return f.split == test }); i >= 0 {
+		p.notef("took %s as the test split, by name; to train on a file, rename it", list(fileNames(files[i:])))
+	}
+	return files
+}
+
+// besideText are the names of files that come with a corpus and are no part of it.
+var besideText = []string{"about", "authors", "changelog", "citation", "datacard", "dataset_card", "info", "merges", "metadata", "notes", "notice", "source", "sources", "vocab"}
+
+// splitText finds the splits among files of text. A page may be called "test"
+// or "how-to-train", so only a pair of names that are otherwise alike counts,
+// and only if every other page is part of one.
+func (p *preparation) splitText(files []file) []file {
+	unwrap(files, 0)
+	rests, seen := make([]string, len(files)), map[split]map[string]bool{train: {}, test: {}, validation: {}, unmarked: {}}
 	for i, f := range files {
-		switch format {
-		case formatImages:
-			files[i].split = splitOf(words(path.Dir(f.name))...)
-		case formatText: // "how-to-train.md" is a title, not a split
-			files[i].split = splitOf(strings.FieldsFunc(strings.ToLower(f.name), func(c rune) bool { return c == '/' || c == '.' })...)
-		default:
-			files[i].split = splitOf(words(f.name)...)
+		// A whole part of the path is surer than a word in one.
+		files[i].split = splitOf(strings.FieldsFunc(strings.ToLower(f.name), func(c rune) bool { return c == '/' || c == '.' })...)
+		if files[i].split == unmarked {
+			files[i].split, rests[i] = folderSplit(strings.TrimSuffix(withoutCompression(f.name), extension(f.name)))
+		}
+		files[i].inCorpus, seen[files[i].split][rests[i]] = len(files) > 1, true
+	}
+	var pairs, others []string
+	for i, f := range files {
+		if rest := rests[i]; f.split != unmarked && seen[train][rest] && (seen[test][rest] || seen[validation][rest]) {
+			pairs = append(pairs, f.name)
+		} else if files[i].split = unmarked; !describesData(f.name) && !slices.Contains(besideText, stem(f.name)) {
+			others = append(others, f.name)
 		}
 	}
-	// A class or a page may be called "train" or "test". Only a pair are splits.
-	has := func(s split) bool { return slices.ContainsFunc(files, func(f file) bool { return f.split == s }) }
-	if paired := has(train) && (has(test) || has(validation)); !paired && (format == formatImages || format == formatText) ||
-		format == formatText && has(unmarked) {
-		for i := range files {
-			files[i].split = train
-		}
+	if len(pairs) > 0 && len(others) > 0 {
+		p.notef("all the text is trained on, though %s look like splits; if they are, move away %s", list(pairs), list(others))
 	}
-	return assignSplits(p, files, func(f *file) (string, *split) { return f.name, &f.split })
+	for i := 0; i < len(files) && (len(pairs) == 0 || len(others) > 0); i++ {
+		files[i].split = train
+	}
+	return p.assignFiles(files)
 }

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/hypha-host/hypha/host/internal/dataset"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
 )
 
 const stagePrefix = ".hypha-prepare-"

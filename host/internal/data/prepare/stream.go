@@ -8,36 +8,35 @@ import (
 	"io"
 	"os"
 
-	"github.com/klauspost/compress/gzip"
-
-	"github.com/hypha-host/hypha/host/internal/textfile"
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 )
 
 // eachFile reads the files in turn, and names the one that fails.
 func eachFile(files []file, read func(file) error) error {
 	for _, f := range files {
-		err := read(f)
-		var named *os.PathError
-		switch {
-		case err == nil:
-		case errors.As(err, &named):
-			return err
-		case errors.Is(err, textfile.ErrNotUTF8):
-			return fmt.Errorf("%s: %w, or name its encoding with --encoding", f.path, err)
-		default:
-			return fmt.Errorf("%s: %w", f.path, err)
+		if err := read(f); err != nil {
+			return f.wrap(err)
 		}
 	}
 	return nil
 }
 
-// unzipped returns what r holds, whether or not it is gzipped.
-func unzipped(r io.Reader) (io.Reader, error) {
-	src := bufio.NewReader(r)
-	if magic, _ := src.Peek(2); string(magic) == "\x1f\x8b" {
-		return gzip.NewReader(src)
+// A fileError names its file already.
+type fileError struct{ error }
+
+func (e fileError) Unwrap() error { return e.error }
+
+func (f file) wrap(err error) error {
+	var named *os.PathError
+	switch {
+	case err == nil, errors.As(err, &named), errors.As(err, new(fileError)):
+		return err
+	case errors.Is(err, textfile.ErrNotUTF8):
+		err = fmt.Errorf("%w, or name its encoding with --encoding", err)
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		err = errCutShort
 	}
-	return src, nil
+	return fileError{fmt.Errorf("%s: %w", f.where, err)}
 }
 
 // A meter is an open file whose reads count as progress, and fail once the
@@ -57,28 +56,79 @@ func (m meter) ReadAt(b []byte, offset int64) (int, error) {
 	return n, cmp.Or(m.p.advance(int64(n)), err)
 }
 
-// stream lends the contents of f to read.
+// stream lends the contents of f to read, decompressed.
 func (p *preparation) stream(f file, read func(io.Reader) error) error {
 	src, err := os.Open(f.path)
 	if err != nil {
 		return err
 	}
 	defer src.Close()
-	r, err := unzipped(meter{p, src})
+	return f.decompress(meter{p, src}, func(plain io.Reader) error {
+		r := bufio.NewReader(plain)
+		head, err := r.Peek(textfile.HeadSize)
+		if err != nil && !errors.Is(err, io.EOF) {
+			return f.wrap(err)
+		}
+		if err := p.checkHead(f, head); err != nil {
+			return f.wrap(err)
+		}
+		return read(r)
+	})
+}
+
+// seekable lends f to a reader that jumps about in it. A compressed file is
+// first expanded into the stage.
+func (p *preparation) seekable(f file, read func(r io.ReaderAt, size int64) error) error {
+	src, err := os.Open(f.path)
 	if err != nil {
 		return err
 	}
-	return read(r)
+	defer src.Close()
+	head := make([]byte, textfile.HeadSize)
+	n, _ := src.ReadAt(head, 0) // the reader meets any failure again
+	if compressionOf(head[:n]) == nil {
+		if err := p.checkHead(f, head[:n]); err != nil {
+			return err
+		}
+		return read(meter{p, src}, f.size)
+	}
+	plain, err := p.stage.scratch()
+	if err != nil {
+		return err
+	}
+	defer plain.Close()
+	return p.stream(f, func(r io.Reader) error {
+		size, err := io.Copy(plain, bounded(r, f.size))
+		if err != nil {
+			return err
+		}
+		return read(plain, size)
+	})
 }
 
 // streamText lends the clean text of f to read.
 func (p *preparation) streamText(f file, read func(io.Reader) error) error {
 	opts := textfile.Options{OnLegacy: func(line int) {
-		p.notef("%s: line %d is not UTF-8, so the file is read as windows-1252; --encoding names another", f.path, line)
+		p.notef("%s: line %d is not UTF-8, so the file is read as windows-1252; --encoding names another", f.where, line)
 	}}
 	if p.Encoding != "" {
 		opts.Encoding, _ = textfile.Lookup(p.Encoding) // Validate has tried it
 		opts.OnLegacy = nil
 	}
 	return p.stream(f, func(r io.Reader) error { return read(textfile.NewReader(r, opts)) })
+}
+
+// head returns the start of f, decompressed, or as much as can be read. Its
+// reader will meet any failure again, and explain it.
+func (f file) head(size int64) (head []byte) {
+	src, err := os.Open(f.path)
+	if err != nil {
+		return nil
+	}
+	defer src.Close()
+	_ = f.decompress(src, func(r io.Reader) error {
+		head, err = io.ReadAll(io.LimitReader(r, size))
+		return err
+	})
+	return head
 }

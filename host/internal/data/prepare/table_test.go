@@ -73,17 +73,18 @@ func TestEveryFormOfATableGivesTheSameSlices(t *testing.T) {
 }
 
 func TestBadTableSaysWhereAndWhy(t *testing.T) {
-	type gap struct {
-		A     *float32 `parquet:"a,optional"`
-		Label string   `parquet:"label"`
-	}
 	for _, c := range []struct{ name, data, want string }{
 		{"t.csv", "Title\n\na,b,label\n1,2,x\n\n3,oops,y\n", `row 6, column "b": "oops" is not a number`},
-		{"t.csv", "a,b,label\n1,,x\n", `row 2, column "b": the value is missing`},
-		{"t.tsv", "a\tb\tlabel\n\t1\tx\n", `row 2, column "a": the value is missing`},
+		{"t.tsv", "a\tlabel\n\tx\n", `row 2, column "a": the value is missing`},
+		{"t.csv", "a,label\n$1,x\n€2,x\n", `row 3, column "a": "€2" is in €, and earlier rows are in $`},
+		{"t.csv", "a,label\n01/02/2024,x\n", `row 2, column "a": "01/02/2024" could have the day or the month first`},
+		{"t.csv", "a,label\n13/02/2024,x\n02/13/2024,x\n", `has the day first, but "02/13/2024" in row 3`},
+		{"t.csv", "a,label\n2024-01-01,x\n2024-01-02,x\n2024-02-30,x\n", `row 4, column "a": "2024-02-30" is not a date`},
+		{"t.csv", "a,b,label\n\"one,1,x\ntwo,2,x\n\"three,3,x\n", "row 2, character 1"},
+		{"t.csv", "a,b,label\n1,2,x\n3,4", "cut short"},
 		{"t.csv", "a,b,label\n1,2,\n", `row 2, column "label": the label is missing`},
 		{"t.csv", "a,label\n1e39,x\n", `row 2, column "a": 1e+39 is beyond`},
-		{"t.csv", "a,label\n0x10,x\n", `"0x10" is not a number`},
+		{"t.csv", "a,label\n1,x\n0x10,x\n", `"0x10" is not a number`},
 		{"t.csv", "a,label\n1,0.5\n2,n/a\n", `row 3, column "label": "n/a" is not a number`},
 		{"t.csv", "a,b,label\n1,x\n1,2,x\n", "row 2 has 2 cells"},
 		{"t.csv", "a,b,label\n1,5,2,x\n1,5,2,x\n", "row 2 has 4 cells"},
@@ -95,15 +96,15 @@ func TestBadTableSaysWhereAndWhy(t *testing.T) {
 		{"t.csv", "a,label,Label\n1,2,3\n", "more than one value"},
 		{"t.csv", "a,label\n", "no rows"},
 		{"t.csv", "", "empty"},
-		{"t.xlsx", "PK\x03\x04\x00\x00\x00\x00\x01", "save a spreadsheet as CSV"},
-		{"t.jsonl", `{"a":1,"label":1} {"label":1}`, `row 2, column "a": the value is missing`},
-		{"t.jsonl", `{"a":[1],"label":1} {"a":[1,2],"label":1}`, `row 2: it has a column "a[1]"`},
+		{"t.xlsx", "PK\x03\x04\x00\x00\x00\x00\x01", "not a whole XLSX workbook"},
+		{"t.xls", "\xd0\xcf\x11\xe0\x00\x00\x01", "save a spreadsheet as XLSX or CSV"},
+		{"t.jsonl", `{"a":[1],"label":1} {"a":[1,2],"label":1}`, `row 1 has no "a[1]", so its list is shorter`},
 		{"t.jsonl", `{"a":1,"label":[0,1]}`, "more than one value"},
-		{"t.jsonl", `{"a":NaN,"label":1}`, `row 1, column "a": it is not valid JSON`},
+		{"t.jsonl", `{"a":Nope,"label":1}`, `row 1, column "a": it is not valid JSON`},
+		{"t.jsonl", `{"a":-Infinity,"label":1}`, `row 1, column "a": -Inf is beyond`},
 		{"t.jsonl", `[{"a":1,"label":1}`, "cut short"},
 		{"t.jsonl", `{"a":` + strings.Repeat("[", 1<<20), "nested in"},
-		{"t.parquet", inParquet(t, gap{new(float32(1)), "x"}, gap{nil, "x"}), `row 2, column "a": the value is missing`},
-		{"t.parquet", inParquet(t, gap{})[:50], "not a whole Parquet file"},
+		{"t.parquet", inParquet(t, struct{ A int }{})[:50], "not a whole Parquet file"},
 	} {
 		t.Run(c.want, func(t *testing.T) {
 			_, err := try(t, files{c.name: c.data}, Options{})
@@ -182,8 +183,8 @@ func TestQuickNumbersEqualParseFloat(t *testing.T) {
 
 // Any file gives a whole dataset or none, which try checks.
 func FuzzReaders(f *testing.F) {
-	names := []string{"t.csv", "t.jsonl", "t.npy", "t-ubyte"}
-	for i, data := range []string{cleanCSV, `{"a":[1,2],"b":{"c":"3"}}`, npy("<f2", true, "1, 2", "abcd"), idx("ab", 1, 2)} {
+	names := []string{"t.csv", "t.jsonl", "t.npy", "t-ubyte", "t.png", "t.zip"}
+	for i, data := range []string{cleanCSV, `{"a":[1,2],"b":{"c":"3"}}`, npy("<f2", true, "1, 2", "abcd"), idx("ab", 1, 2), grey(1), zipped(files{"t.csv": cleanCSV})} {
 		f.Add(uint8(i), data)
 	}
 	f.Fuzz(func(t *testing.T, kind uint8, data string) {

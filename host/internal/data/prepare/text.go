@@ -8,7 +8,7 @@ import (
 	"io"
 	"os"
 
-	"github.com/hypha-host/hypha/host/internal/dataset"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
 	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 

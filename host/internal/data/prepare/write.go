@@ -12,7 +12,7 @@ import (
 	"github.com/zeebo/blake3"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/hypha-host/hypha/host/internal/dataset"
+	"github.com/hypha-host/hypha/host/internal/data/dataset"
 	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 
@@ -24,33 +24,49 @@ const (
 
 // write stores the shuffled rows as slices, and completes the manifest.
 func (p *preparation) write() error {
+	from, held := p.rows[test], int64(0)
+	if n := p.rows[train].len; from.len == 0 && p.Holdout > 0 && p.manifest.Kind != dataset.KindText {
+		if n < 2 {
+			return fmt.Errorf("%s has only one row, so none can be held out", p.Source)
+		}
+		from, held = p.rows[train], min(max(int64(math.Round(p.Holdout*float64(n))), 1), n-1)
+	}
+	if p.table != nil {
+		if err := p.table.settle(held); err != nil {
+			return err
+		}
+	} else if p.wantsScaling(p.moments) {
+		p.manifest.Scaling = p.moments.scaling()
+	}
+	if p.filled > 0 {
+		p.notef("filled %d missing values with %v", p.filled, *p.Fill)
+	}
+
 	p.manifest.Version = dataset.Version
 	p.manifest.Tensors = []dataset.Tensor{p.inputs}
-	p.settleScaling()
 	w := &sliceWriter{preparation: p, total: p.rows[train].len + p.rows[test].len}
 	if p.labelled {
 		var err error
-		if w.coding, err = p.labels.settle(p.Regression, p.notef); err != nil {
+		// Images are classified, whatever numbers their folders have.
+		if w.coding, err = p.labels.settle(p.Regression, p.inputs.DType != safetensors.U8, p.notef); err != nil {
 			return fmt.Errorf("%s: %w", p.Source, err)
 		}
 		p.manifest.Classes = w.coding.classes
 		p.manifest.Tensors = append(p.manifest.Tensors, dataset.Tensor{Name: "labels", DType: w.coding.dtype(), Shape: []int{}})
 	}
 
-	from, held := p.rows[test], p.rows[test].len
-	if n := p.rows[train].len; held == 0 && p.Holdout > 0 && p.manifest.Kind != dataset.KindText {
-		if n < 2 {
-			return fmt.Errorf("%s has only one row, so none can be held out", p.Source)
-		}
-		from, held = p.rows[train], min(max(int64(math.Round(p.Holdout*float64(n))), 1), n-1)
-	}
-
 	w.saves, w.saving = errgroup.WithContext(p.ctx)
 	w.saves.SetLimit(4)
 	var err error
-	p.manifest.Test, err = w.writeSplit("test/test", from, held, 1)
+	testRows, trainRows := make([]int64, len(w.coding.classes)), make([]int64, len(w.coding.classes))
+	w.classRows = testRows
+	p.manifest.Test, err = w.writeSplit("test/test", from, cmp.Or(held, from.len), 1)
 	if err == nil {
+		w.classRows = trainRows
 		p.manifest.Train, err = w.writeSplit("train", p.rows[train], p.rows[train].len, minSlices)
+	}
+	if p.Counted != nil {
+		p.Counted(trainRows, testRows)
 	}
 	return cmp.Or(w.saves.Wait(), err)
 }
@@ -58,6 +74,7 @@ func (p *preparation) write() error {
 type sliceWriter struct {
 	*preparation
 	coding         labelCoding
+	classRows      []int64 // in the split that is being written
 	written, total int64
 	saves          *errgroup.Group // hashes and stores slices while the next is filled
 	saving         context.Context // ends when one of them fails
@@ -68,7 +85,7 @@ func (w *sliceWriter) writeSplit(prefix string, from *shuffler, n, atLeast int64
 	if n == 0 {
 		return nil, nil
 	}
-	perSlice := int64(max(sliceSize/from.size, 1))
+	perSlice := int64(max(sliceSize/(int(w.inputs.Info(1).Size())+w.labelSize()), 1))
 	split := make([]dataset.Slice, max((n+perSlice-1)/perSlice, min(atLeast, n)))
 	for i := range split {
 		if err := w.saving.Err(); err != nil {
@@ -111,17 +128,18 @@ func (w *sliceWriter) fill(from *shuffler, rows int64) ([]byte, error) {
 	inputs := data[int64(len(data))-w.inputs.Info(rows).Size():]
 
 	record := make([]byte, from.size)
-	width := from.size - w.labelSize()
+	read, width := from.size-w.labelSize(), int(w.inputs.Info(1).Size())
 	for range rows {
 		if err := from.next(record); err != nil {
 			return nil, err
 		}
-		if s := w.manifest.Scaling; s != nil {
-			standardize(record, s)
+		if w.table != nil {
+			w.table.encode(inputs, record)
+		} else if copy(inputs, record[:width]); w.manifest.Scaling != nil {
+			standardize(inputs, w.manifest.Scaling)
 		}
-		inputs = inputs[copy(inputs, record[:width]):]
-		if w.labelled {
-			labels = w.coding.append(labels, getLabel(record[width:]))
+		if inputs = inputs[width:]; w.labelled {
+			labels = w.coding.append(labels, getLabel(record[read:]), w.classRows)
 		}
 	}
 	return data, nil

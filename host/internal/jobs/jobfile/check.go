@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/hypha-host/hypha/sdk/diloco"
@@ -43,6 +42,7 @@ func (j Job) Check() error {
 		{w.MaxPrice == nil || within(*w.MaxPrice, w.Bid, 1e15), "workers.max_price must be at least workers.bid, since no worker asks less than the bid"},
 		{w.Strategy != "", `workers.strategy is empty; name one, such as "cheapest"`},
 		{w.Retries >= 0, "workers.retries must be 0 or more"},
+		{w.Patience.Duration >= 0 && w.Patience.Duration <= 24*time.Hour, `workers.patience must be from "0s" to "24h"`},
 		{settingsErr == nil, "[executor] holds nan or inf, which cannot be sent; use a finite number"},
 		{len(settings) <= maxSettings, fmt.Sprintf("[executor] is %d bytes, and the limit is %d; put the bulk in a file and list it under files", len(settings), maxSettings)},
 		{w.Executor != "process" || len(command) > 0, `the executor "process" needs executor.command as a list, such as ["sh", "job.sh"]`},
@@ -70,13 +70,11 @@ func (j Job) Check() error {
 		{t.Stall.Duration >= time.Second, `train.stall must be at least "1s"`},
 		{t.EvaluateEvery >= 0 && t.EvaluateEvery <= 1<<30, "train.evaluate_every must be a number of rounds, from 0"},
 
-		{j.Serve.Port >= 0 && j.Serve.Port <= 65535, "serve.port must be from 0 to 65535"},
-		{j.Serve.ReadyPath == "" || strings.HasPrefix(j.Serve.ReadyPath, "/"), `serve.ready_path must start with "/"`},
 		{j.Metrics.AimURL == "" || aimErr == nil && aim.Host != "" && (aim.Scheme == "http" || aim.Scheme == "https"), `metrics.aim_url must be a URL such as "http://127.0.0.1:53800"`},
 	} {
 		if !rule.holds {
 			return errors.New(rule.text)
 		}
 	}
-	return nil
+	return j.Serve.check()
 }

@@ -8,8 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/textfile"
-	"github.com/hypha-host/hypha/host/internal/tomlfile"
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
+	"github.com/hypha-host/hypha/host/internal/base/tomlfile"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/diloco"
 )
@@ -40,17 +41,18 @@ type Job struct {
 
 // Workers says what to lease.
 type Workers struct {
-	Executor  string        `toml:"executor" json:"executor"`
-	Count     int           `toml:"count" json:"count"`
-	Min       int           `toml:"min" json:"min"`
-	CPU       float64       `toml:"cpu" json:"cpu"`
-	Memory    tomlfile.Size `toml:"memory" json:"memory"`
-	GPU       int           `toml:"gpu" json:"gpu"`
-	GPUMemory tomlfile.Size `toml:"gpu_memory" json:"gpu_memory"`
-	Bid       float64       `toml:"bid" json:"bid"`
-	MaxPrice  *float64      `toml:"max_price" json:"max_price,omitempty"`
-	Strategy  string        `toml:"strategy" json:"strategy"`
-	Retries   int           `toml:"retries" json:"retries"`
+	Executor  string            `toml:"executor" json:"executor"`
+	Count     int               `toml:"count" json:"count"`
+	Min       int               `toml:"min" json:"min"`
+	CPU       float64           `toml:"cpu" json:"cpu"`
+	Memory    tomlfile.Size     `toml:"memory" json:"memory"`
+	GPU       int               `toml:"gpu" json:"gpu"`
+	GPUMemory tomlfile.Size     `toml:"gpu_memory" json:"gpu_memory"`
+	Bid       float64           `toml:"bid" json:"bid"`
+	MaxPrice  *float64          `toml:"max_price" json:"max_price,omitempty"`
+	Strategy  string            `toml:"strategy" json:"strategy"`
+	Retries   int               `toml:"retries" json:"retries"`
+	Patience  tomlfile.Duration `toml:"patience" json:"patience,omitzero"`
 }
 
 // Data says what to work through.
@@ -81,12 +83,17 @@ type Train struct {
 	Stall            tomlfile.Duration `toml:"stall" json:"stall"`
 	EvaluateEvery    int               `toml:"evaluate_every" json:"evaluate_every"`
 	CheckpointEvery  tomlfile.Duration `toml:"checkpoint_every" json:"checkpoint_every"`
+
+	// Auto is not in the file, and is empty for a job that the first release stored.
+	Auto Auto `toml:"-" json:"auto,omitzero"`
 }
 
-// Serve says how replicas are reached.
-type Serve struct {
-	Port      int    `toml:"port" json:"port"`
-	ReadyPath string `toml:"ready_path" json:"ready_path,omitempty"`
+// Auto says which settings a job leaves to its run. Train has those to start with.
+type Auto struct {
+	Length      bool `json:"length,omitempty"`
+	Outer       bool `json:"outer,omitempty"`
+	Aggregators bool `json:"aggregators,omitempty"`
+	Stall       bool `json:"stall,omitempty"`
 }
 
 // Metrics says who else hears of a job's metrics.
@@ -116,7 +123,7 @@ func Parse(path string, text []byte, local int) (Job, error) {
 
 func defaults() Job {
 	return Job{
-		Workers: Workers{CPU: 1, Memory: tomlfile.Size{Bytes: 512 << 20}, Strategy: "cheapest", Retries: 2},
+		Workers: Workers{CPU: 1, Memory: tomlfile.Size{Bytes: 512 << 20}, Strategy: "cheapest", Retries: 2, Patience: tomlfile.Duration{Duration: 2 * time.Minute}},
 		Data:    Data{Split: "train", BatchSize: 64, Epochs: 1},
 		Train: Train{
 			Codec: "none", Aggregation: "mean", Trim: 0.2, Fragments: 1, Aggregators: 1, Quorum: 0.5,
@@ -162,6 +169,10 @@ func (j Job) complete(path string, set map[string]any, local int) (Job, error) {
 	if unset("train", "outer_momentum") {
 		t.OuterMomentum = momentum
 	}
+	t.Auto = Auto{
+		Length: unset("train", "samples_per_round"), Outer: unset("train", "outer_rate") && unset("train", "outer_momentum"),
+		Aggregators: unset("train", "aggregators"), Stall: unset("train", "stall"),
+	}
 	if unset("train", "overlap") {
 		t.Overlap = min(1, t.Fragments-1)
 	}
@@ -178,6 +189,12 @@ func (j Job) complete(path string, set map[string]any, local int) (Job, error) {
 		w.Count, w.Min = min(w.Count, local), min(w.Min, local)
 	}
 	return j, nil
+}
+
+// Spreads reports whether the trainers' hosts may be made aggregators. A job that
+// guards against its trainers does not trust them with that.
+func (j Job) Spreads() bool {
+	return j.Train.Auto.Aggregators && j.Train.Aggregation == "mean" && j.Train.ClipNorm == 0
 }
 
 // Role returns what the job's workers do, aggregators apart.
@@ -198,6 +215,18 @@ func (j Job) Resources(role sdk.Role) sdk.Resources {
 		return sdk.Resources{CPU: min(0.1, w.CPU), Memory: j.Train.AggregatorMemory.Bytes}
 	}
 	return sdk.Resources{CPU: w.CPU, Memory: w.Memory.Bytes, GPU: w.GPU, GPUMemory: w.GPUMemory.Bytes}
+}
+
+// Need returns what to ask of an auction, for from least to count workers in a role.
+func (j Job) Need(role sdk.Role, least, count int) auction.Need {
+	need := auction.Need{
+		Part: auction.Part{Role: role, Executor: j.Workers.Executor, Resources: j.Resources(role), Bid: j.Workers.Bid},
+		Min:  least, Count: count, MaxPrice: *cmp.Or(j.Workers.MaxPrice, &auction.NoLimit),
+	}
+	if role == sdk.RoleAggregator {
+		need.Executor, need.Advice = "aggregate", "Add workers, or lower train.aggregator_memory or train.aggregators"
+	}
+	return need
 }
 
 // Path resolves a path that the job file gives.

@@ -1,4 +1,4 @@
-package scheduler
+package train
 
 import (
 	"bytes"
@@ -13,8 +13,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/round"
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 )
 
 const (
@@ -32,17 +32,15 @@ type aim struct {
 	backlog chan round.Measurement
 }
 
-func startAim(e *execution) *aim {
-	if e.Spec.Metrics.AimURL == "" {
+func newAim(url string) *aim {
+	if url == "" {
 		return nil
 	}
-	a := &aim{
-		url:     strings.TrimSuffix(strings.TrimSuffix(e.Spec.Metrics.AimURL, "/"), "/status") + "/status",
+	return &aim{
+		url:     strings.TrimSuffix(strings.TrimSuffix(url, "/"), "/status") + "/status",
 		client:  &http.Client{Timeout: aimTimeout, Transport: &http.Transport{Proxy: http.ProxyFromEnvironment}},
 		backlog: make(chan round.Measurement, aimBacklog),
 	}
-	e.spawn(func() { a.forward(e.ctx, e.log) })
-	return a
 }
 
 // post never waits, so a slow or dead receiver cannot slow training.
@@ -56,7 +54,7 @@ func (a *aim) post(measurements []round.Measurement) {
 }
 
 // forward goes on for a moment after the job, to deliver its last figures.
-func (a *aim) forward(job context.Context, log *jobLog) {
+func (a *aim) forward(job context.Context, note func(string, ...any)) {
 	defer a.client.CloseIdleConnections()
 	ctx, cancel := context.WithCancel(context.WithoutCancel(job))
 	defer cancel()
@@ -70,7 +68,7 @@ func (a *aim) forward(job context.Context, log *jobLog) {
 		case m := <-a.backlog:
 			if err := a.send(ctx, m); err != nil && !warned {
 				warned = true
-				log.note("metrics.aim_url is not taking metrics, and those that it misses are dropped: %v", err)
+				note("metrics.aim_url is not taking metrics, and those that it misses are dropped: %v", err)
 			}
 		case <-job.Done():
 		}

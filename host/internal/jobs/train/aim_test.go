@@ -1,29 +1,20 @@
-package scheduler
+package train
 
 import (
 	"context"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/round"
-	"github.com/hypha-host/hypha/host/internal/socket"
+	"github.com/hypha-host/hypha/host/internal/base/socket"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 )
-
-func scratchLog(t *testing.T) *jobLog {
-	log := &jobLog{path: filepath.Join(t.TempDir(), "log"), now: time.Now, logger: slog.New(slog.DiscardHandler)}
-	t.Cleanup(log.close)
-	return log
-}
 
 func TestAimGetsOnePostForEachMetric(t *testing.T) {
 	for suffix, path := range map[string]string{"": "/status", "/": "/status", "/status": "/status", "/run": "/run/status"} {
@@ -32,10 +23,9 @@ func TestAimGetsOnePostForEachMetric(t *testing.T) {
 			body, _ := io.ReadAll(r.Body)
 			posts <- fmt.Sprintln(r.Method, r.URL.Path, r.Header.Get("Content-Type"), string(body))
 		}))
-		e := &execution{job: &job{log: scratchLog(t)}}
-		e.ctx, e.cancel = context.WithCancel(t.Context())
-		e.Spec.Metrics.AimURL = receiver.URL + suffix
-		startAim(e).post([]round.Measurement{
+		a := newAim(receiver.URL + suffix)
+		end := forwarding(t, a, t.Errorf)
+		a.post([]round.Measurement{
 			{Worker: "w1", Round: 3, Metrics: map[string]float64{"loss": 0.5, "accuracy": 0.75}},
 			{Round: 3, Metrics: map[string]float64{"loss": 0.25}},
 		})
@@ -48,15 +38,14 @@ func TestAimGetsOnePostForEachMetric(t *testing.T) {
 				t.Errorf("aim_url ending in %q: got %swant %s", suffix, got, want)
 			}
 		}
-		e.cancel()
-		e.running.Wait()
+		end()
 		receiver.Close()
 	}
 }
 
 // simulatedAim forwards to receive in simulated time. end ends the job, and
 // waits for the forwarder.
-func simulatedAim(t *testing.T, log *jobLog, receive http.HandlerFunc) (a *aim, end func()) {
+func simulatedAim(t *testing.T, note func(string, ...any), receive http.HandlerFunc) (a *aim, end func()) {
 	receiver := socket.ServeInProcess(receive)
 	t.Cleanup(func() { receiver.Close() })
 	a = &aim{
@@ -64,13 +53,17 @@ func simulatedAim(t *testing.T, log *jobLog, receive http.HandlerFunc) (a *aim, 
 		client:  &http.Client{Timeout: aimTimeout, Transport: receiver.Transport()},
 		backlog: make(chan round.Measurement, aimBacklog),
 	}
+	return a, forwarding(t, a, note)
+}
+
+func forwarding(t *testing.T, a *aim, note func(string, ...any)) (end func()) {
 	job, cancel := context.WithCancel(t.Context())
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		a.forward(job, log)
+		a.forward(job, note)
 	}()
-	return a, func() {
+	return func() {
 		cancel()
 		<-done
 	}
@@ -82,8 +75,8 @@ func losses(n int) []round.Measurement {
 
 func TestHangingAimReceiverNeverHoldsUpTheJob(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		log := scratchLog(t)
-		a, end := simulatedAim(t, log, func(_ http.ResponseWriter, r *http.Request) {
+		var text []byte
+		a, end := simulatedAim(t, func(format string, args ...any) { text = fmt.Appendf(text, format, args...) }, func(_ http.ResponseWriter, r *http.Request) {
 			_, _ = io.Copy(io.Discard, r.Body)
 			<-r.Context().Done()
 		})
@@ -98,7 +91,6 @@ func TestHangingAimReceiverNeverHoldsUpTheJob(t *testing.T) {
 		if waited := time.Since(began); waited > aimFlush {
 			t.Errorf("the job's end waited for %v", waited)
 		}
-		text, _ := os.ReadFile(log.path)
 		if strings.Count(string(text), "metrics.aim_url") != 1 || strings.Contains(string(text), "secret") {
 			t.Errorf("want one warning, without the URL; the log is %s", text)
 		}
@@ -108,7 +100,7 @@ func TestHangingAimReceiverNeverHoldsUpTheJob(t *testing.T) {
 func TestAimGetsTheLastFiguresOfAJobThatHasEnded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		taken := make(chan struct{}, 10)
-		a, end := simulatedAim(t, scratchLog(t), func(http.ResponseWriter, *http.Request) {
+		a, end := simulatedAim(t, t.Errorf, func(http.ResponseWriter, *http.Request) {
 			time.Sleep(100 * time.Millisecond)
 			taken <- struct{}{}
 		})

@@ -1,20 +1,29 @@
-package scheduler
+package train
 
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
-	"time"
 
-	"github.com/hypha-host/hypha/host/internal/round"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
+	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 	"github.com/hypha-host/hypha/sdk/bridge"
+)
+
+const (
+	checkpointsTable = "checkpoints" // the last two, newest first
+	historyTable     = "history"     // points, by their place in it
+	maxFetches       = 16
 )
 
 // restore returns the newest stored checkpoint that is whole, or nil if the job
 // has none yet.
 func (t *training) restore() (*round.Checkpoint, error) {
-	stored, err := t.s.store.checkpoints(t.ID)
+	stored, err := loadCheckpoints(t.job.Store, t.job.ID)
 	if err != nil || len(stored) == 0 {
 		return nil, err
 	}
@@ -22,17 +31,17 @@ func (t *training) restore() (*round.Checkpoint, error) {
 	for i, c := range stored {
 		var flaw error
 		for _, blob := range c.Blobs() {
-			if err := t.shelf.Verify(blob); err != nil {
+			if err := t.job.Shelf.Verify(blob); err != nil {
 				flaw = err
 			}
 		}
 		if flaw != nil {
 			damage = cmp.Or(damage, flaw)
-			t.log.note("the checkpoint of round %d cannot be used: %v", c.Tally.Rounds, flaw)
+			t.note("the checkpoint of round %d cannot be used: %v", c.Tally.Rounds, flaw)
 			continue
 		}
 		t.kept = stored[i:]
-		t.log.note("going on from the checkpoint of round %d", c.Tally.Rounds)
+		t.note("going on from the checkpoint of round %d", c.Tally.Rounds)
 		return c, t.prune()
 	}
 	return nil, fmt.Errorf("its checkpoint cannot be used: %w; restore that file and resume, or run the job anew with another --out", damage)
@@ -42,38 +51,84 @@ func (t *training) restore() (*round.Checkpoint, error) {
 func (t *training) commit(ctx context.Context, c *round.Checkpoint) {
 	t.disk.Lock()
 	defer t.disk.Unlock()
-	var err error
+	// Side by side, since the stripes are on different uplinks.
+	fetches, fetching := errgroup.WithContext(ctx)
+	fetches.SetLimit(maxFetches)
 	for _, blob := range c.Blobs() {
-		if err == nil {
-			err = t.shelf.Fill(blob.Digest, func(f *os.File) error { return t.fetch(ctx, t.Key, blob, f) })
-		}
+		fetches.Go(func() error {
+			return t.job.Shelf.Fill(blob.Digest, func(f *os.File) error { return t.job.Fetch(fetching, t.job.Key, blob, f) })
+		})
 	}
-	t.locked(func() {
-		if !t.run.Commits(c) || t.ctx.Err() != nil {
+	err := fetches.Wait()
+	t.job.Do(func() {
+		if !t.Run.Commits(c) || ctx.Err() != nil {
 			return
 		}
 		kept := append([]*round.Checkpoint{c}, t.kept[:min(len(t.kept), 1)]...)
 		if err == nil {
-			err = t.s.store.putCheckpoints(t.record, kept)
+			err = t.job.Store.Write(t.job.ID, func(tx store.Tx) error { return errors.Join(putCheckpoints(tx, kept), t.job.Record(tx)) })
 		}
 		if err == nil {
 			t.kept = kept
 		}
-		t.run.Committed(c, err, time.Now())
-		t.act()
+		t.Run.Committed(c, err, t.job.Now())
+		t.Act()
 	})
 	if err := t.prune(); err != nil {
-		t.log.note("could not remove an old checkpoint: %v", err)
+		t.note("could not remove an old checkpoint: %v", err)
 	}
 }
 
 func (t *training) prune() error {
 	var needed []bridge.Blob
-	for _, f := range t.Files {
+	for _, f := range t.job.Files {
 		needed = append(needed, f.Blob)
 	}
 	for _, c := range t.kept {
 		needed = append(needed, c.Blobs()...)
 	}
-	return t.shelf.Keep(needed)
+	return t.job.Shelf.Keep(needed)
+}
+
+// A storedCheckpoint has the first Points of its job's history.
+type storedCheckpoint struct {
+	*round.Checkpoint
+	Points int `json:"points"`
+}
+
+func pointKey(i int) string { return fmt.Sprintf("%012d", i) }
+
+func loadCheckpoints(db store.Store, job string) (kept []*round.Checkpoint, err error) {
+	err = db.Read(job, func(tx store.Tx) error {
+		var stored []storedCheckpoint
+		var history []round.Point
+		err := tx.Get(checkpointsTable, "", &stored)
+		for _, c := range stored {
+			for i := len(history); i < c.Points; i++ {
+				history = append(history, round.Point{})
+				err = cmp.Or(err, tx.Get(historyTable, pointKey(i), &history[i]))
+			}
+			c.Tally.History, kept = history[:c.Points:c.Points], append(kept, c.Checkpoint)
+		}
+		return err
+	})
+	return kept, err
+}
+
+// putCheckpoints stores the first of kept. The others are stored already, and
+// their history is the start of its own, so only the rest is written.
+func putCheckpoints(tx store.Tx, kept []*round.Checkpoint) error {
+	var stored []storedCheckpoint
+	for _, c := range kept {
+		stored = append(stored, storedCheckpoint{c, len(c.Tally.History)})
+	}
+	history, written := kept[0].Tally.History, 0
+	if len(stored) > 1 {
+		written = stored[1].Points
+	}
+	err := tx.Put(checkpointsTable, "", stored)
+	for i := written; i < len(history) && err == nil; i++ {
+		err = tx.Put(historyTable, pointKey(i), history[i])
+	}
+	return err
 }

@@ -13,8 +13,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
-	"github.com/hypha-host/hypha/host/internal/textfile"
 )
 
 // A Result describes a built plugin.

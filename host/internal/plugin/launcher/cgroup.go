@@ -27,8 +27,7 @@ type cgroups struct {
 	Memory, CPU, Pids string // the parent folder for each controller; Pids may be empty
 }
 
-// findCgroups runs once, since under version 2 it moves the process.
-var findCgroups = sync.OnceValues(func() (*cgroups, error) {
+func ownCgroups() (*cgroups, error) {
 	membership, err := os.ReadFile("/proc/self/cgroup")
 	if err != nil {
 		return nil, err
@@ -37,7 +36,12 @@ var findCgroups = sync.OnceValues(func() (*cgroups, error) {
 	if err != nil {
 		return nil, err
 	}
-	c, err := locateCgroups(string(membership), string(mounts))
+	return locateCgroups(string(membership), string(mounts))
+}
+
+// findCgroups runs once, since under version 2 it moves the process.
+var findCgroups = sync.OnceValues(func() (*cgroups, error) {
+	c, err := ownCgroups()
 	if err != nil {
 		return nil, err
 	}

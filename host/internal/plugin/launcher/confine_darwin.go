@@ -5,3 +5,5 @@ func landlockVersion() int { return 0 }
 func shieldHost() error { return nil }
 
 func (*confinement) apply(string) error { return nil }
+
+func allowThreadNames() error { return nil }

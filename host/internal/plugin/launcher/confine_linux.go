@@ -29,7 +29,7 @@ var (
 	}
 
 	devices    = []string{"/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom"}
-	gpuDevices = []string{"/dev/nvidia*", "/dev/kfd", "/dev/dri", "/dev/dxg"}
+	gpuDevices = []string{"/dev/nvidia*", "/dev/kfd", "/dev/dri", "/dev/dxg", "/dev/nvmap", "/dev/nvgpu", "/dev/nvhost-*"}
 )
 
 func landlockVersion() int {
@@ -64,7 +64,7 @@ func (c *confinement) apply(program string) error {
 	// Python's multiprocessing and PyTorch's loaders need shared memory.
 	writable := slices.Concat(devices, visible([]string{"/dev/shm"}, hidden))
 	if c.GPU {
-		writable = append(writable, "/proc/self/task") // CUDA names its threads there
+		writable = append(writable, "/proc/self/task") // for where allowThreadNames fails
 		for _, pattern := range gpuDevices {
 			matches, _ := filepath.Glob(pattern)
 			writable = append(writable, matches...)

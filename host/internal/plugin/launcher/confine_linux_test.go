@@ -82,3 +82,27 @@ func TestCgroupHoldsTheLeaseAndIsRemoved(t *testing.T) {
 		}
 	}
 }
+
+func TestGPUTasksChildMayNameItsThreadsAndWriteNothingElseInProc(t *testing.T) {
+	need(t, landlockVersion() > 0, "Landlock")
+	l := newLauncher(t, Config{})
+	const name = `sh -c 'printf cuda >/proc/self/task/$$/comm && grep -x cuda /proc/$$/comm'; exit`
+	// The others are only opened, so a fault here changes no setting.
+	for _, c := range []struct {
+		script       string
+		gpu, allowed bool
+	}{
+		{name, true, true},
+		{name, false, false},
+		{"echo x >file && cat file", true, true},
+		{"true >>/proc/sys/kernel/domainname", true, false},
+		{"true >>/proc/$PPID/oom_score_adj", true, false},
+		{"true >>/proc/$PPID/task/$PPID/comm", true, false},
+	} {
+		spec := shell(t.TempDir(), c.script)
+		spec.Confine, spec.GPU, spec.Memory = true, c.gpu, 1<<30
+		if out, err := run(t, l, spec); (err == nil) != c.allowed {
+			t.Errorf("%+v: got %v: %s", c, err, out)
+		}
+	}
+}

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"os"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -69,6 +70,9 @@ func New(c Config) (*Launcher, error) {
 	if l.cgroups, err = findCgroups(); err != nil && c.Logger != nil {
 		c.Logger.Debug("tasks are limited without cgroups", "reason", err)
 	}
+	if v := landlockVersion(); v == 1 && c.Logger != nil {
+		c.Logger.Warn("tasks cannot move files between folders on this kernel", "limits", describeLandlock(v))
+	}
 	if err := shieldHost(); err != nil {
 		return nil, fmt.Errorf("hiding the host's memory from tasks: %w", err)
 	}
@@ -81,15 +85,21 @@ func (l *Launcher) Describe() string {
 	if l.cgroups != nil {
 		parts[0] = fmt.Sprintf("memory and CPU by cgroups v%d", l.cgroups.Version)
 	}
-	if v := landlockVersion(); v > 0 {
-		parts = append(parts, fmt.Sprintf("files by Landlock v%d", v))
-	} else {
-		parts = append(parts, "files not confined (no Landlock)")
-	}
+	parts = append(parts, describeLandlock(landlockVersion()))
 	if l.disk > 0 {
 		parts = append(parts, "disk capped at "+humanize.IBytes(uint64(l.disk)))
 	}
 	return strings.Join(parts, "; ")
+}
+
+func describeLandlock(version int) string {
+	switch version {
+	case 0:
+		return "files not confined (no Landlock)"
+	case 1:
+		return `files by Landlock v1, under which Triton and uv fail with "Invalid cross-device link" (to run those, use Linux 5.19 or later)`
+	}
+	return fmt.Sprintf("files by Landlock v%d", version)
 }
 
 // Start runs a task.
@@ -108,11 +118,16 @@ func (l *Launcher) Start(s Spec) (*Process, error) {
 	if l.running == nil {
 		return nil, errClosed
 	}
-	p, err := start(o, s.Stdout, s.Stderr, l.forget)
-	if err == nil {
-		l.running[p] = struct{}{}
+	if s.Confine {
+		o.Env, o.TempLink = shortenTempDir(o.Env)
 	}
-	return p, err
+	p, err := start(o, s.Stdout, s.Stderr, l.forget)
+	if err != nil {
+		_ = os.Remove(o.TempLink) // there may be none
+		return nil, err
+	}
+	l.running[p] = struct{}{}
+	return p, nil
 }
 
 func (l *Launcher) forget(p *Process) {

@@ -29,6 +29,7 @@ type order struct {
 	Disk        int64
 	Grace       time.Duration
 	Scratch     string
+	TempLink    string // removed with Scratch
 	Cgroups     *cgroups
 	Confinement *confinement
 	Group       string // the name of the task's cgroup

@@ -32,6 +32,9 @@ func supervise(o order, orders *gob.Decoder) ExitError {
 	if o.Scratch != "" {
 		defer os.RemoveAll(o.Scratch)
 	}
+	if o.TempLink != "" {
+		defer os.Remove(o.TempLink)
+	}
 	stop, abandoned := make(chan os.Signal, 1), make(chan struct{})
 	signal.Notify(stop, syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
 	go func() {
@@ -62,6 +65,11 @@ func supervise(o order, orders *gob.Decoder) ExitError {
 func (s *supervisor) launch() error {
 	if err := adoptOrphans(); err != nil {
 		return err
+	}
+	if s.Confinement != nil && s.Confinement.GPU {
+		if err := allowThreadNames(); err != nil {
+			fmt.Fprintf(os.Stderr, "CUDA may fail with error 304, because this worker cannot let a task name its threads: seccomp: %v\n", err)
+		}
 	}
 	restricted := s.Confinement != nil || s.group != nil || s.CPU > 0
 	cmd, err := again(stageRestrict)

@@ -18,7 +18,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/santhosh-tekuri/jsonschema/v6"
 
-	"github.com/hypha-host/hypha/host/internal/textfile"
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
 )

@@ -19,7 +19,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/hypha-host/hypha/host/internal/socket"
+	"github.com/hypha-host/hypha/host/internal/base/socket"
 )
 
 const contactFile = "admin.json"

@@ -4,10 +4,12 @@ import (
 	"time"
 
 	"github.com/hypha-host/hypha/host/dht"
-	"github.com/hypha-host/hypha/host/internal/catalog"
-	"github.com/hypha-host/hypha/host/internal/datanode"
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/base/panics"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/data/catalog"
+	"github.com/hypha-host/hypha/host/internal/data/datanode"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/host/internal/worker"
@@ -34,6 +36,7 @@ type Status struct {
 	Peers     int            `json:"peers"`
 	Network   string         `json:"network"` // "loopback", "private" or "open"
 	Records   int            `json:"dht_records"`
+	Panics    int64          `json:"panics"` // calls that failed on a bug
 	Dashboard string         `json:"dashboard,omitempty"`
 	Worker    *WorkerStatus  `json:"worker,omitempty"`
 	Warnings  []string       `json:"warnings,omitempty"`
@@ -50,10 +53,11 @@ type WorkerStatus struct {
 
 // Status describes the host.
 func (a *API) Status() Status {
+	records := a.DHT.Stats()
 	s := Status{
 		PeerID: a.Network.ID().String(), Addrs: append([]string{}, a.Network.Addrs()...),
 		Roles: append([]network.Role{}, a.Network.Roles()...), Peers: len(a.Network.Peers()),
-		Network: "loopback", Records: a.DHT.Stats().Records, Dashboard: a.Dashboard,
+		Network: "loopback", Records: records.Records, Panics: panics.Count() + int64(records.Panics), Dashboard: a.Dashboard,
 	}
 	if a.Network.Private() {
 		s.Network = "private"
@@ -69,6 +73,9 @@ func (a *API) Status() Status {
 	}
 	if _, warning := a.DHT.ClockOffset(); warning != "" {
 		s.Warnings = append(s.Warnings, warning)
+	}
+	if a.Network.HasTwin() {
+		s.Warnings = append(s.Warnings, network.TwinCause+"; "+network.TwinFix)
 	}
 	if a.Data != nil {
 		s.Warnings = append(s.Warnings, a.Data.Problems()...)
@@ -102,4 +109,13 @@ func (a *API) Leases() []Lease {
 		}
 	}
 	return rows
+}
+
+// Jobs lists the host's jobs, oldest first.
+func (a *API) Jobs() []jobs.View {
+	views := []jobs.View{}
+	if a.Scheduler != nil {
+		_ = scheduler.Recode(a.Scheduler.List(), &views) // a view holds no NaN
+	}
+	return views
 }

@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"strconv"
 
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/plugin"
-	"github.com/hypha-host/hypha/host/internal/scheduler"
 )
 
 const maxBody = 8 << 20
@@ -31,6 +31,9 @@ func (a *API) Handler() http.Handler {
 	s := a.Scheduler
 	if s == nil {
 		noScheduler := func(*http.Request) (any, error) {
+			if a.Network.Open() {
+				return nil, errors.New("this host runs with --open, and so offers only the DHT; start one without it, and name that with --state")
+			}
 			return nil, errors.New("this host is not a scheduler; add scheduler to its --roles, or name another host with --state")
 		}
 		query("/jobs", noScheduler)
@@ -38,9 +41,9 @@ func (a *API) Handler() http.Handler {
 		return mux
 	}
 	id := func(r *http.Request) string { return r.URL.Query().Get("id") } // a name may hold anything
-	mux.Handle("POST /jobs", route(func(_ *http.Request, sub scheduler.Submission) (any, error) { return s.Submit(sub) }))
-	query("GET /jobs", func(*http.Request) (any, error) { return s.List(), nil })
-	query("GET /jobs/show", func(r *http.Request) (any, error) { return s.Show(id(r)) })
+	mux.Handle("POST /jobs", route(func(_ *http.Request, sub jobs.Submission) (any, error) { return jobs.Submit(s, sub) }))
+	query("GET /jobs", func(*http.Request) (any, error) { return a.Jobs(), nil })
+	query("GET /jobs/show", func(r *http.Request) (any, error) { return s.Show(id(r), false) })
 	query("POST /jobs/cancel", func(r *http.Request) (any, error) { return s.Cancel(id(r)) })
 	query("POST /jobs/resume", func(r *http.Request) (any, error) { return s.Resume(id(r)) })
 	query("POST /jobs/remove", func(r *http.Request) (any, error) { return s.Remove(id(r)) })

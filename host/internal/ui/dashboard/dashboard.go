@@ -15,8 +15,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/admin"
-	"github.com/hypha-host/hypha/host/internal/socket"
+	"github.com/hypha-host/hypha/host/internal/base/socket"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
 )
 
 const (
@@ -56,7 +57,7 @@ func complete(addr string) (string, error) {
 	return net.JoinHostPort(cmp.Or(name, loopback), port), nil
 }
 
-// Handler serves the page, what the page asks for, and /metrics.
+// Handler serves the page, what the page asks for, /metrics and /healthz.
 func Handler(api *admin.API) http.Handler {
 	page, policy := render("live.js", "connect-src 'self'", []byte("null"))
 	mux := http.NewServeMux()
@@ -71,7 +72,7 @@ func Handler(api *admin.API) http.Handler {
 		if api.Scheduler == nil {
 			return nil, errors.New("this host is not a scheduler")
 		}
-		detail, err := api.Scheduler.Detail(r.URL.Query().Get("id"))
+		detail, err := jobs.As[jobs.Detail](api.Scheduler.Show(r.URL.Query().Get("id"), true))
 		return portray(detail), err
 	}))
 	// Datasets take DHT lookups, so the page asks for them apart, and seldom.
@@ -81,12 +82,24 @@ func Handler(api *admin.API) http.Handler {
 		listings, err := api.Catalog.List(ctx)
 		return map[string]any{"datasets": excerptOf(listings), "incomplete": err != nil}, nil
 	}))
-	return socket.LocalOnly(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	private := socket.LocalOnly(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "no-store")
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 		w.Header().Set("Cross-Origin-Resource-Policy", "same-origin")
 		mux.ServeHTTP(w, r)
 	}))
+	// Health tells nothing of the host, so a prober may call it by any name.
+	all := http.NewServeMux()
+	all.Handle("/", private)
+	all.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Cache-Control", "no-store")
+		if fault := healthFault(api.Network.Status()); fault != "" {
+			http.Error(w, fault, http.StatusServiceUnavailable)
+			return
+		}
+		fmt.Fprintln(w, "ok")
+	})
+	return all
 }
 
 func answer(find func(*http.Request) (any, error)) http.Handler {

@@ -10,12 +10,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/admin"
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/train"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 	"github.com/hypha-host/hypha/host/internal/plugin"
-	"github.com/hypha-host/hypha/host/internal/round"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -83,9 +85,9 @@ func TestTimelineShowsTheLatestTurnsOfABoundedNumberOfTrainers(t *testing.T) {
 }
 
 func TestOldJobsGiveWayButNotOneThatRuns(t *testing.T) {
-	o := overview{jobs: []scheduler.View{{ID: "old", State: scheduler.Running}}}
+	o := overview{jobs: []jobs.View{{View: scheduler.View{ID: "old", State: scheduler.Running}}}}
 	for i := range 1000 {
-		o.jobs = append(o.jobs, scheduler.View{ID: fmt.Sprint(i), State: scheduler.Succeeded})
+		o.jobs = append(o.jobs, jobs.View{View: scheduler.View{ID: fmt.Sprint(i), State: scheduler.Succeeded}})
 	}
 	if got := o.recentJobs(); len(got) != 1+maxEnded || got[0].ID != "old" || got[1].ID != "999" {
 		t.Errorf("got %d jobs, from %q and %q", len(got), got[0].ID, got[1].ID)
@@ -102,10 +104,12 @@ func TestPrometheusReadsTheHostAndItsJobs(t *testing.T) {
 			broken, broken,
 			{Name: "profit", Kind: plugin.Arbiter, Health: plugin.Healthy, Calls: 8, Failures: 2, Latency: 0.5},
 		},
-		jobs: []scheduler.View{{ID: "j0", State: scheduler.Placing}, {
-			ID: "j1", Name: "a\"\nb", State: scheduler.Running, Samples: 640, Metrics: map[string]float64{"loss": 0.25},
-			Workers:  []scheduler.Worker{{Active: true}, {}},
-			Training: &scheduler.Training{Rounds: 3, UpdateBytes: 4096, Utilisation: 0.75},
+		jobs: []jobs.View{{View: scheduler.View{ID: "j0", State: scheduler.Placing}}, {
+			View: scheduler.View{
+				ID: "j1", Name: "a\"\nb", State: scheduler.Running, Samples: 640, Metrics: map[string]float64{"loss": 0.25},
+				Workers: []scheduler.Worker{{Active: true}, {}},
+			},
+			Training: &train.Training{Rounds: 3, UpdateBytes: 4096, Utilisation: 0.75},
 		}},
 	}
 	w := httptest.NewRecorder()
@@ -124,5 +128,16 @@ func TestPrometheusReadsTheHostAndItsJobs(t *testing.T) {
 		if want = "hypha_" + strings.Replace(want, "JOB", `job_id="j1",name="a\"\nb"`, 1); !slices.Contains(lines, want) {
 			t.Errorf("no line %s", want)
 		}
+	}
+}
+
+func TestOnlySettingsThatChangedArePlotted(t *testing.T) {
+	got := settingCurves([]round.Point{
+		{Round: 1, Settings: round.Settings{SamplesPerRound: 64, OuterRate: 1}},
+		{Round: 1}, // an evaluation
+		{Round: 2, Settings: round.Settings{SamplesPerRound: 64, OuterRate: 1, OuterMomentum: 0.5}},
+	})
+	if len(got) != 1 || got[0].Name != "setting: outer_momentum" || !slices.Equal(got[0].Points, []point{{1, 0}, {2, 0.5}}) {
+		t.Errorf("got %v", got)
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/hypha-host/hypha/host"
-	"github.com/hypha-host/hypha/host/internal/admin"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
 )
 
 func TestBusyPortStopsTheStartAndSaysSo(t *testing.T) {
@@ -43,6 +43,8 @@ func TestDashboardAnswersOnlyReadsThatNameThisMachine(t *testing.T) {
 		{"GET", "/api/host", "localhost", 200, h.ID().String()},
 		{"GET", "/api/datasets", "", 200, `"rows":[]`},
 		{"GET", "/metrics", "", 200, `hypha_peers{link="direct"} 0`},
+		{"GET", "/metrics", "", 200, "hypha_panics_total 0"},
+		{"GET", "/healthz", "gateway:8080", 200, "ok"},
 		{"GET", "/api/job?id=x", "", 404, "not a scheduler"},
 		{"GET", "/status", "", 404, ""},
 		{"POST", "/api/host", "", 405, ""},

@@ -8,7 +8,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/sdk"
@@ -32,6 +33,7 @@ func counter(name, help string, labels ...string) family {
 var (
 	peerCount      = gauge("peers", "Connected peers.", "link")
 	recordCount    = gauge("dht_records", "DHT records held here.")
+	panicCount     = counter("panics_total", "Calls that failed on a bug in the host.")
 	leaseCount     = gauge("leases", "Leases that this worker has granted.", "state")
 	workerCores    = gauge("worker_cpu_cores", "Cores that this worker sells.", "state")
 	workerMemory   = gauge("worker_memory_bytes", "Memory that this worker sells.", "state")
@@ -48,6 +50,16 @@ var (
 	jobUpdateBytes = gauge("job_update_bytes", "Deltas and updates sent, in both directions.", "job_id", "name")
 	jobUtilisation = gauge("job_utilisation_ratio", "The share of trainers' time spent computing.", "job_id", "name")
 	jobMetric      = gauge("job_metric", "The latest value of a metric that the job reports.", "job_id", "name", "metric")
+)
+
+// A serve job's figures start again when it is resumed.
+var (
+	serveReplicas = gauge("job_replicas_ready", "Replicas that are ready.", "job_id", "name")
+	serveRequests = counter("job_requests_total", "Requests that were let in, and have ended.", "job_id", "name")
+	serveErrors   = counter("job_request_errors_total", "Requests that got a status from 500, or whose reply was cut off.", "job_id", "name")
+	serveRefused  = counter("job_requests_refused_total", "Requests that were refused for their key or their Host.", "job_id", "name")
+	serveActive   = gauge("job_requests_active", "Requests in progress.", "job_id", "name")
+	serveLatency  = gauge("job_request_latency_seconds", "Time until a reply begins.", "job_id", "name").desc
 )
 
 var jobStates = []scheduler.State{scheduler.Placing, scheduler.Running, scheduler.Succeeded, scheduler.Failed, scheduler.Cancelled}
@@ -72,7 +84,7 @@ func (read collector) Collect(out chan<- prometheus.Metric) {
 		s.plugin(p)
 	}
 	for _, state := range jobStates {
-		s.add(jobCount, count(o.jobs, func(j scheduler.View) bool { return j.State == state }), string(state))
+		s.add(jobCount, count(o.jobs, func(j jobs.View) bool { return j.State == state }), string(state))
 	}
 	for _, job := range o.recentJobs() {
 		s.job(job)
@@ -96,6 +108,7 @@ func (s scrape) host(o overview) {
 	s.add(peerCount, links[false], "direct")
 	s.add(peerCount, links[true], "relayed")
 	s.add(recordCount, float64(o.status.Records))
+	s.add(panicCount, float64(o.status.Panics))
 	w := o.status.Worker
 	if w == nil {
 		return
@@ -121,7 +134,7 @@ func (s scrape) plugin(p plugin.Info) {
 	s.add(pluginSeconds, p.Latency*float64(p.Calls), kind, p.Name)
 }
 
-func (s scrape) job(j scheduler.View) {
+func (s scrape) job(j jobs.View) {
 	for _, state := range jobStates {
 		s.add(jobState, oneIf(j.State == state), j.ID, j.Name, string(state))
 	}
@@ -135,6 +148,20 @@ func (s scrape) job(j scheduler.View) {
 		s.add(jobUpdateBytes, float64(j.UpdateBytes), j.ID, j.Name)
 		s.add(jobUtilisation, j.Utilisation, j.ID, j.Name)
 	}
+	if j.Requests != nil && j.Tasks != nil {
+		s.service(j)
+	}
+}
+
+func (s scrape) service(j jobs.View) {
+	r, labels := j.Requests, []string{j.ID, strings.ToValidUTF8(j.Name, "\uFFFD")}
+	s.add(serveReplicas, float64(j.Tasks.Done), labels...)
+	s.add(serveRequests, float64(r.Total), labels...)
+	s.add(serveErrors, float64(r.Errors), labels...)
+	s.add(serveRefused, float64(r.Refused), labels...)
+	s.add(serveActive, float64(r.Active), labels...)
+	quantiles := map[float64]float64{0.5: r.Latency.P50, 0.95: r.Latency.P95, 0.99: r.Latency.P99}
+	s <- prometheus.MustNewConstSummary(serveLatency, uint64(r.Total), r.Latency.Sum, quantiles, labels...)
 }
 
 func count[T any](all []T, wanted func(T) bool) (n float64) {

@@ -3,10 +3,11 @@ package dashboard
 import (
 	"slices"
 
-	"github.com/hypha-host/hypha/host/internal/admin"
-	"github.com/hypha-host/hypha/host/internal/network"
+	"github.com/hypha-host/hypha/host/internal/core/network"
+	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/ui/admin"
 )
 
 const (
@@ -20,21 +21,17 @@ type overview struct {
 	peers   []network.Peer
 	leases  []admin.Lease
 	plugins []plugin.Info
-	jobs    []scheduler.View // oldest first
+	jobs    []jobs.View // oldest first
 }
 
 func survey(api *admin.API) overview {
-	o := overview{status: api.Status(), peers: api.Network.Peers(), leases: api.Leases(), plugins: api.Plugins.List()}
-	if api.Scheduler != nil {
-		o.jobs = api.Scheduler.List()
-	}
-	return o
+	return overview{status: api.Status(), peers: api.Network.Peers(), leases: api.Leases(), plugins: api.Plugins.List(), jobs: api.Jobs()}
 }
 
 // recentJobs returns the jobs that are under way, and then the newest of those
 // that have ended. Each part is newest first.
-func (o overview) recentJobs() []scheduler.View {
-	var live, ended []scheduler.View
+func (o overview) recentJobs() []jobs.View {
+	var live, ended []jobs.View
 	for _, job := range slices.Backward(o.jobs) {
 		if !job.State.Ended() {
 			live = append(live, job)
@@ -66,10 +63,10 @@ func (o overview) abridge() map[string]any {
 	for _, job := range o.recentJobs() {
 		headings = append(headings, heading{job.ID, job.Name, job.State})
 	}
-	jobs := excerptOf(headings)
-	jobs.Total = len(o.jobs)
+	listed := excerptOf(headings)
+	listed.Total = len(o.jobs)
 	return map[string]any{
-		"status": o.status, "jobs": jobs,
+		"status": o.status, "jobs": listed,
 		"peers": excerptOf(o.peers), "leases": excerptOf(o.leases), "plugins": excerptOf(o.plugins),
 	}
 }

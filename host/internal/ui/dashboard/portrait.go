@@ -7,8 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/ledger"
-	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 )
 
@@ -22,7 +23,7 @@ const (
 // A portrait is what the page and the report draw of a job. Its size is bounded
 // however long and wide the job is.
 type portrait struct {
-	scheduler.View
+	jobs.View
 	Workers  excerpt[scheduler.Worker] `json:"workers"`
 	Offers   excerpt[scheduler.Offer]  `json:"offers"`
 	Curves   []curve                   `json:"curves"`
@@ -31,10 +32,10 @@ type portrait struct {
 	Coverage []ledger.Cell             `json:"coverage"`
 }
 
-func portray(d scheduler.Detail) portrait {
+func portray(d jobs.Detail) portrait {
 	return portrait{
 		View: d.View, Workers: excerptOf(d.Workers), Offers: excerptOf(d.Offers),
-		Curves: curves(d.History), Timeline: lanes(d.Timeline), Epoch: d.Epoch, Coverage: d.Coverage,
+		Curves: append(curves(d.History), settingCurves(d.History)...), Timeline: lanes(d.Timeline), Epoch: d.Epoch, Coverage: d.Coverage,
 	}
 }
 
@@ -66,6 +67,24 @@ func curves(history []round.Point) []curve {
 		all = append(all, curve{name, thin(byName[name])})
 	}
 	return all
+}
+
+// settingCurves has those settings that have changed during the run.
+func settingCurves(history []round.Point) (changed []curve) {
+	all := []curve{{Name: "samples_per_round"}, {Name: "outer_momentum"}, {Name: "outer_rate"}, {Name: "aggregators"}}
+	for _, p := range history {
+		if s := p.Settings; s.SamplesPerRound > 0 {
+			for i, value := range []float64{float64(s.SamplesPerRound), s.OuterMomentum, s.OuterRate, float64(s.Aggregators)} {
+				all[i].Points = append(all[i].Points, point{float64(p.Round), value})
+			}
+		}
+	}
+	for _, c := range all {
+		if slices.ContainsFunc(c.Points, func(p point) bool { return p[1] != c.Points[0][1] }) {
+			changed = append(changed, curve{"setting: " + c.Name, thin(c.Points)})
+		}
+	}
+	return changed
 }
 
 // thin keeps both ends, and the lowest and highest point of each stretch

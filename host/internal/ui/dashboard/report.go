@@ -10,8 +10,8 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/hypha-host/hypha/host/internal/round"
-	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 )
 
 const metricsVersion = 1
@@ -23,7 +23,7 @@ const (
 )
 
 // WriteReport leaves report.html and metrics.jsonl in dir.
-func WriteReport(dir string, job scheduler.Detail) error {
+func WriteReport(dir string, job jobs.Detail) error {
 	var lines bytes.Buffer
 	encoder := json.NewEncoder(&lines)
 	for _, p := range job.History {
@@ -35,7 +35,7 @@ func WriteReport(dir string, job scheduler.Detail) error {
 			return err
 		}
 	}
-	job.Out, job.URL = "", "" // a report is passed around, and these hold only on this machine
+	job.Out, job.URL, job.Listen = "", "", "" // a report is passed around, and these hold only on this machine
 	if job.Training != nil && job.Checkpoint != "" {
 		training := *job.Training
 		training.Checkpoint = filepath.Base(training.Checkpoint)

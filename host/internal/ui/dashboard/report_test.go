@@ -7,12 +7,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/round"
-	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/jobs"
+	"github.com/hypha-host/hypha/host/internal/jobs/train"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 )
 
 // report writes job's report to dir, and returns all that dir then holds.
-func report(t *testing.T, dir string, job scheduler.Detail) map[string]string {
+func report(t *testing.T, dir string, job jobs.Detail) map[string]string {
 	t.Helper()
 	if err := WriteReport(dir, job); err != nil {
 		t.Fatal(err)
@@ -26,7 +27,7 @@ func report(t *testing.T, dir string, job scheduler.Detail) map[string]string {
 	return files
 }
 
-func afterRounds(n int) (job scheduler.Detail) {
+func afterRounds(n int) (job jobs.Detail) {
 	for r := 1; r <= n; r++ {
 		job.History = append(job.History, round.Point{Round: r, Samples: int64(64 * r), Time: time.Unix(0, 0).UTC(), Metrics: map[string]float64{"loss": 1 / float64(r)}})
 	}
@@ -67,9 +68,9 @@ func TestReportLeavesOthersFilesAlone(t *testing.T) {
 }
 
 func TestReportHoldsNoMarkupFromTheJobAndNoLocalPath(t *testing.T) {
-	var job scheduler.Detail
+	var job jobs.Detail
 	job.Name, job.Reason, job.Out = "</script><b>{{script}}", "<!--<script>", "/private/out"
-	job.Training = &scheduler.Training{Checkpoint: "/private/out/model.safetensors"}
+	job.Training = &train.Training{Checkpoint: "/private/out/model.safetensors"}
 	page := report(t, t.TempDir(), job)["report.html"]
 	if !strings.Contains(page, `"\u003c/script\u003e\u003cb\u003e{{script}}"`) || strings.Contains(page, job.Reason) || strings.Contains(page, "/private") {
 		t.Errorf("the report is %s", page)

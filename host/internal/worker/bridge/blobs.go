@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"sync"
 
-	"github.com/hypha-host/hypha/host/internal/shelf"
+	"github.com/hypha-host/hypha/host/internal/core/shelf"
 	api "github.com/hypha-host/hypha/sdk/bridge"
 )
 

@@ -14,8 +14,11 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/core/blobs"
+	"github.com/hypha-host/hypha/host/internal/core/transfer"
 	api "github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -55,6 +58,10 @@ type Config struct {
 	Hosts   Hosts
 	Hub     string // the Hugging Face endpoint
 	Token   string // for the hub, if the task gives none
+
+	Blobs *blobs.Store // keeps the hub's files, for Owner
+	Owner string
+	Meter *transfer.Meter
 }
 
 // A Bridge is one task's http.Handler.
@@ -63,6 +70,7 @@ type Bridge struct {
 	mux       *http.ServeMux
 	published *published
 	inbox     inbox
+	commits   sync.Map // of the hub, by repository and revision
 }
 
 // New returns the bridge of one task.

@@ -21,7 +21,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/hypha-host/hypha/host/internal/socket"
+	"github.com/hypha-host/hypha/host/internal/base/socket"
+	"github.com/hypha-host/hypha/host/internal/core/blobs"
+	"github.com/hypha-host/hypha/host/internal/core/transfer"
 	api "github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -39,7 +41,9 @@ func newPost(t testing.TB, job map[string]*post, name string, hosts ...string) *
 	work, err := os.OpenRoot(t.TempDir())
 	require.NoError(t, err)
 	p := &post{name: name, job: job, values: map[string]any{}}
-	p.Bridge = New(Config{Job: p, Work: work, Private: t.TempDir(), Disk: 1000, Hosts: hosts})
+	store, err := blobs.Open(t.TempDir(), 1<<20)
+	require.NoError(t, err)
+	p.Bridge = New(Config{Job: p, Work: work, Private: t.TempDir(), Disk: 1000, Hosts: hosts, Blobs: store, Meter: new(transfer.Meter)})
 	server := socket.ServeInProcess(p.Bridge)
 	p.client = api.Dial(api.WithTransport(t.Context(), server.Transport()), "")
 	t.Cleanup(func() { require.NoError(t, errors.Join(server.Close(), work.Close())) })
@@ -171,6 +175,10 @@ func TestDownloadsAndTheirRedirectsObeyTheList(t *testing.T) {
 	tokens := map[string]string{}
 	handler := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		tokens["http://"+r.Host] = r.Header.Get("Authorization")
+		if r.Method == http.MethodHead {
+			w.WriteHeader(http.StatusNotImplemented)
+			return
+		}
 		switch r.URL.EscapedPath() {
 		case "/away":
 			http.Redirect(w, r, unlisted.URL+"/file", http.StatusFound)

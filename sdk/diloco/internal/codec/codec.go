@@ -34,6 +34,7 @@ func Exact() Codec {
 type Scheme struct {
 	Name          string
 	Delta, Update Codec
+	Sparse        bool // a delta leaves out most of the progress
 
 	// Rate and Momentum are settings of the outer optimizer that converge.
 	Rate, Momentum float64
@@ -55,9 +56,9 @@ func Named(name string) (Scheme, error) {
 		// Error feedback delays most of a sparse delta by many rounds, and
 		// high momentum on late gradients oscillates, so a higher rate stands
 		// in for it. An update merges several deltas, so it keeps more.
-		return Scheme{name, topK(16), topK(32), 1.5, 0.2}, nil
+		return Scheme{name, topK(16), topK(32), true, 1.5, 0.2}, nil
 	default:
 		return Scheme{}, fmt.Errorf("there is no codec %q; use none, bf16, int8, int4 or topk", name)
 	}
-	return Scheme{name, c, c, 0.7, 0.9}, nil
+	return Scheme{name, c, c, false, 0.7, 0.9}, nil
 }

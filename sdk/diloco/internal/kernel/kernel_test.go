@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"math"
 	"math/rand/v2"
 	"slices"
@@ -27,6 +28,17 @@ func awkward(seed uint64) []float32 {
 		x[i] = float32(math.Ldexp(v, i/Block-155))
 	}
 	return x
+}
+
+// amd64Bits holds every processor to the same results.
+var amd64Bits = map[string]uint32{
+	"add and order":  0xe87e2e30,
+	"bf16":           0xd162904a,
+	"int4":           0x38c5820b,
+	"int8":           0xe0058b74,
+	"largest":        0x71df7d1c,
+	"outer step":     0xcde7592e,
+	"sum of squares": 0xfe3274e2,
 }
 
 func TestFastLoopsGiveThePortableBits(t *testing.T) {
@@ -72,6 +84,9 @@ func TestFastLoopsGiveThePortableBits(t *testing.T) {
 	} {
 		if !bytes.Equal(result(best), result(portable)) {
 			t.Errorf("%s differs", name)
+		}
+		if got := crc32.ChecksumIEEE(result(best)); got != amd64Bits[name] {
+			t.Errorf("%s gives bits with the checksum %#x, and %#x on amd64", name, got, amd64Bits[name])
 		}
 	}
 }

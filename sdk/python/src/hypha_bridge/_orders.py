@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+LEVEL = 2
+
 
 @dataclass(frozen=True)
 class Blob:
@@ -44,6 +46,13 @@ class Training:
 class Base:
     weights: Blob
     frozen: Blob | None = None
+    layout: Blob | None = None
+
+
+@dataclass(frozen=True)
+class Held:
+    generation: int
+    version: int
 
 
 @dataclass(frozen=True)
@@ -88,6 +97,7 @@ class Evaluation:
     version: int
     slices: tuple[Blob, ...] = ()
     final: bool = False
+    mirror: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,6 +107,7 @@ class TrainerOrder:
     turns: tuple[Turn, ...] = ()
     updates: tuple[Update, ...] = ()
     evaluate: Evaluation | None = None
+    cut: Held | None = None
     done: bool = False
 
 
@@ -107,3 +118,4 @@ class Order:
     trainer: TrainerOrder
     base: Base | None = None
     start: Start | None = None
+    keep: Held | None = None

@@ -81,9 +81,12 @@ def begin(file: IO[bytes], tensors: Iterable[Info], metadata: Mapping[str, str])
     return {info.name: Part(info, file, 8 + len(text) + start) for info, start in starts.items()}
 
 
-def parse(file: IO[bytes], max_header: int = _MAX_HEADER) -> tuple[dict[str, str], dict[str, Part]]:
-    """Return a file's metadata and tensors, which are checked to fill it exactly."""
-    size = file.seek(0, 2)
+def parse(file: IO[bytes], max_header: int = _MAX_HEADER, size: int = 0) -> tuple[dict[str, str], dict[str, Part]]:
+    """Return a file's metadata and tensors, which are checked to fill it exactly.
+
+    Give the `size` of the whole if the file may hold only its header.
+    """
+    size = size or file.seek(0, 2)
     file.seek(0)
     length = int.from_bytes(file.read(8), "little")
     if length > min(max_header, size - 8):

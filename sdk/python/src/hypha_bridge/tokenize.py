@@ -1,7 +1,7 @@
 """Tokenize text into a dataset for a language model.
 
-A text file is one document, and so is each line of a .jsonl file. Documents are
-joined with the model's end-of-text token, and cut into rows of equal length.
+A text file is one document, and so is the text in each row of a CSV or JSON table.
+Documents are joined with the model's end-of-text token, and cut into rows of equal length.
 """
 
 import argparse
@@ -26,13 +26,13 @@ def _options() -> argparse.Namespace:
         description=__doc__,
         epilog="example: %(prog)s book.txt --model distilbert/distilgpt2 --out datasets/book",
     )
-    parser.add_argument("sources", metavar="SRC", type=Path, nargs="+", help="files, plain or gzipped, or folders")
+    parser.add_argument("sources", metavar="SRC", type=Path, nargs="+", help="files, plain or compressed, or folders")
     parser.add_argument("--model", required=True, help="the hub name or the folder of the model to be trained")
     parser.add_argument("--out", type=Path, required=True, help="a new or an empty folder")
     parser.add_argument("--context", type=int, default=128, help="tokens in a row (default: 128)")
     parser.add_argument("--holdout", type=float, default=0.05, help="the part for testing (default: 0.05)")
     parser.add_argument("--seed", type=int, default=0, help="of the shuffle (default: 0)")
-    parser.add_argument("--text", metavar="KEY", default="text", help="the key in JSON Lines (default: text)")
+    parser.add_argument("--text", metavar="KEY", default="text", help="the column of a table (default: text)")
     parser.add_argument("--encoding", help="of the files, if it is not detected")
     options = parser.parse_args()
     if options.context < 2 or not 0 <= options.holdout < 1 or not 0 <= options.seed < 1 << 32:
@@ -63,13 +63,12 @@ def _tokenizer(model: str) -> Any:
 def _batches(options: argparse.Namespace) -> Iterator[list[str | None]]:
     batch: list[str | None] = []
     size = 0
-    for path in list(_documents.files(options.sources)):
-        for piece in _documents.pieces(path, options.text, options.encoding):
-            batch.append(piece)
-            size += len(piece or "")
-            if size >= _BATCH:
-                yield batch
-                batch, size = [], 0
+    for piece in _documents.read(options.sources, options.text, options.encoding):
+        batch.append(piece)
+        size += len(piece or "")
+        if size >= _BATCH:
+            yield batch
+            batch, size = [], 0
     yield batch
 
 

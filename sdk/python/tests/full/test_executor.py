@@ -76,8 +76,15 @@ def test_private_sharded_model_trains_in_bf16_with_frozen_layers(state, tiny, tm
     before = AutoModelForCausalLM.from_pretrained(tiny / "tiny", dtype=torch.bfloat16).state_dict()
     model = AutoModelForCausalLM.from_pretrained(job["out"])
     assert model.lm_head.weight is model.transformer.wte.weight
-    unchanged = {name for name, value in model.state_dict().items() if torch.equal(value, before[name])}
+    unchanged = {name for name, value in model.state_dict().items() if torch.equal(value, before[name].float())}
     assert unchanged == {name for name in before if ".h.0." in name}
+
+
+def test_model_is_pretrained_from_its_config_alone(state, tiny, tmp_path):
+    (tmp_path / "config.json").write_text((tiny / "tiny/config.json").read_text())
+    job = train(state, tmp_path, "succeeded", files=["config.json"], model="config.json", from_scratch=True)
+    assert job["metrics"]["test_loss"] < 5.5, "it starts at log(300), which is 5.7"
+    assert AutoModelForCausalLM.from_pretrained(job["out"]).config.n_embd == 32
 
 
 def test_wrong_model_name_fails_the_job_with_that_cause(state, tmp_path):

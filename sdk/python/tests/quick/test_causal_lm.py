@@ -16,6 +16,7 @@ from hypha_bridge.causal_lm import _settings, _source
         ({"model": "m", "warm_up": 1}, "nearest is warmup"),
         ({"model": "m", "learning_rate": "fast"}, 'learning_rate is "fast"; it must be a number'),
         ({"model": "m", "token": "hf_secret\n"}, "token is malformed"),
+        ({"model": "m", "from_scratch": True, "weights": "w"}, "remove it, or executor.weights"),
         ({"model": "m", "trust_remote_code": True}, "needs a worker with allow_commands"),
     ],
 )
@@ -87,3 +88,23 @@ def test_index_may_name_only_shards_that_are_beside_it(gather, shard, cause):
 def test_wrong_model_is_explained(gather, model, cause):
     with pytest.raises(HyphaError, match=cause):
         gather({}, model=model)
+
+
+@pytest.mark.parametrize("model", ["m", "m/config.json"])
+def test_from_scratch_needs_only_a_config(gather, model):
+    assert [path.name for path in gather({}, model=model, from_scratch=True).iterdir()] == ["config.json"]
+
+
+def test_adapter_is_plain_lora_unless_commands_are_allowed(tmp_path):
+    def adapter(**config):
+        (tmp_path / "adapter_config.json").write_text(json.dumps(config))
+        return _source.gather_adapter(_settings.parse({"model": "."}, False), tmp_path, None, False)
+
+    (tmp_path / "adapter_model.bin").touch()
+    with pytest.raises(HyphaError, match=r"no adapter_model\.safetensors"):
+        adapter(peft_type="LORA")
+    (tmp_path / "adapter_model.safetensors").touch()
+    with pytest.raises(HyphaError, match="is not LoRA"):
+        adapter(peft_type="XLORA")
+    folder = adapter(peft_type="LORA", r=2, megatron_core="some.module", auto_mapping={})
+    assert json.loads((folder / "adapter_config.json").read_text()) == {"peft_type": "LORA", "r": 2}

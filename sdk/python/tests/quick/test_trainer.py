@@ -52,7 +52,7 @@ class Model:
     def evaluate(self, batches):
         return {"w": float(self.arrays["w"][0]), "rows": sum(batch.rows for batch in batches)}
 
-    def export(self, folder):
+    def export(self, folder, final):
         (folder / "model.safetensors").write_bytes(pack(w=self.arrays["w"]))
         (folder / ".gitattributes").touch()
 

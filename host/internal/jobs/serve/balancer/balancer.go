@@ -1,14 +1,12 @@
 // Package balancer spreads HTTP requests over replicas that come and go.
+// Through it, a server behaves as it does when it is called directly.
 package balancer
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"errors"
+	"crypto/rand"
 	"fmt"
-	"io"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httputil"
@@ -17,71 +15,52 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/wait"
+	"github.com/hypha-host/hypha/host/internal/base/wait"
 )
 
 const (
 	patience    = 2 * time.Minute // how long a request waits for a replica
 	dialTimeout = 5 * time.Second
-	penalty     = time.Second // how long a replica that failed is passed over
-	maxReplay   = 1 << 20     // bodies up to this size can be sent again
-	maxRetries  = 3
-	maxRequests = 4096 // in progress or waiting
+	penalty     = time.Second // how long a replica that could not be reached is passed over
 )
 
 // A Balancer is the http.Handler in front of the replicas.
 type Balancer struct {
-	proxy    httputil.ReverseProxy
-	requests atomic.Int64
-	served   atomic.Int64
+	proxy  httputil.ReverseProxy
+	cookie string
+	tally  tally
+	served atomic.Int64
 
 	mu       sync.Mutex
 	backends []*Backend
-	changed  wait.Cond // a backend has come, or has finished a request
+	changed  wait.Cond // a backend has come or gone, finished a request or changed its health
 }
 
 // A Backend is one replica.
 type Backend struct {
 	balancer  *Balancer
+	id        string // in the cookie
+	connect   func(context.Context) (net.Conn, error)
 	transport *http.Transport
 	ctx       context.Context
 	cancel    context.CancelFunc
 	served    atomic.Int64
+	answers   atomic.Int64 // replies begun, with a status below 500
+	traffic   atomic.Int64 // bytes of uploads and replies
 
 	busy     int
 	lastUsed time.Time
 	failedAt time.Time
+	health   Health
 	retired  bool
 }
 
-// New returns a balancer with no replica yet.
-func New() *Balancer {
-	b := new(Balancer)
-	b.proxy = httputil.ReverseProxy{
-		Rewrite: func(r *httputil.ProxyRequest) {
-			r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.RawQuery = "http", "replica", r.In.URL.RawQuery
-		},
-		Transport:  roundTripper(b.roundTrip),
-		BufferPool: new(buffers),
-		ErrorLog:   slog.NewLogLogger(slog.DiscardHandler, slog.LevelInfo),
-		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, err error) {
-			status := http.StatusBadGateway
-			if errors.Is(err, errNoReplica) {
-				status = http.StatusServiceUnavailable
-			}
-			http.Error(w, err.Error(), status)
-		},
-	}
+// New returns a balancer with no replica yet. A cookie of the given name,
+// unless that is "", keeps each client on its replica.
+func New(cookie string) *Balancer {
+	b := &Balancer{cookie: cookie}
+	b.proxy = newProxy(b.roundTrip)
 	return b
-}
-
-func (b *Balancer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	defer b.requests.Add(-1)
-	if b.requests.Add(1) > maxRequests {
-		http.Error(w, fmt.Sprintf("%d requests are already in progress", maxRequests), http.StatusServiceUnavailable)
-		return
-	}
-	b.proxy.ServeHTTP(w, r)
 }
 
 // Served returns how many requests replicas have answered.
@@ -90,27 +69,31 @@ func (b *Balancer) Served() int64 { return b.served.Load() }
 // Served returns how many requests this replica has answered.
 func (r *Backend) Served() int64 { return r.served.Load() }
 
-// unreached is a failure before any of a request was sent.
-type unreached struct{ error }
-
 // Add starts sending requests to a replica.
 func (b *Balancer) Add(dial func(context.Context) (net.Conn, error)) *Backend {
-	r := &Backend{balancer: b}
+	r := &Backend{balancer: b, id: rand.Text(), connect: dial}
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	r.transport = &http.Transport{
 		MaxIdleConnsPerHost: 64, IdleConnTimeout: time.Minute, DisableCompression: true,
-		DialContext: func(context.Context, string, string) (net.Conn, error) {
-			ctx, cancel := context.WithTimeout(r.ctx, dialTimeout)
-			defer cancel()
-			conn, err := dial(ctx)
-			if err != nil {
-				return nil, unreached{err}
-			}
-			return conn, nil
-		},
+		DialContext: func(context.Context, string, string) (net.Conn, error) { return r.dial(r.ctx) },
 	}
 	b.change(func() { b.backends = append(b.backends, r) })
 	return r
+}
+
+// unreached is a failure to connect.
+type unreached struct{ error }
+
+func (u unreached) Unwrap() error { return u.error }
+
+func (r *Backend) dial(ctx context.Context) (net.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	conn, err := r.connect(ctx)
+	if err != nil {
+		return nil, unreached{err}
+	}
+	return conn, nil
 }
 
 func (b *Balancer) change(f func()) {
@@ -150,22 +133,15 @@ func (b *Balancer) Close() {
 
 var errNoReplica = fmt.Errorf("no replica was ready within %v; see `hypha job show`", patience)
 
-// pick returns the least busy replica, and of equals the one that has rested longest.
-func (b *Balancer) pick(ctx context.Context, deadline time.Time) (*Backend, error) {
+// pick waits until choose finds a replica, and counts that as busy.
+func (b *Balancer) pick(ctx context.Context, deadline time.Time, own string, failed *Backend) (*Backend, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for now := time.Now(); now.Before(deadline) && ctx.Err() == nil; now = time.Now() {
-		var best *Backend
-		for _, r := range b.backends {
-			if !r.retired && now.Sub(r.failedAt) > penalty &&
-				(best == nil || r.busy < best.busy || r.busy == best.busy && r.lastUsed.Before(best.lastUsed)) {
-				best = r
-			}
-		}
-		if best != nil {
-			best.busy++
-			best.lastUsed = now
-			return best, nil
+		if r := b.choose(now, own, failed); r != nil {
+			r.busy++
+			r.lastUsed = now
+			return r, nil
 		}
 		brief, cancel := context.WithTimeout(ctx, penalty/4) // nothing announces the end of a penalty
 		b.changed.Wait(brief, &b.mu)
@@ -174,100 +150,24 @@ func (b *Balancer) pick(ctx context.Context, deadline time.Time) (*Backend, erro
 	return nil, cmp.Or(ctx.Err(), errNoReplica)
 }
 
-func (b *Balancer) roundTrip(req *http.Request) (*http.Response, error) {
-	var body []byte
-	replayable := req.Body == nil || req.ContentLength >= 0 && req.ContentLength <= maxReplay
-	if req.Body != nil && replayable {
-		var err error
-		if body, err = io.ReadAll(req.Body); err != nil {
-			return nil, err
+// choose returns the client's own replica, or nil while that is only held up.
+// Otherwise it takes the least busy, and of equals the one that has rested
+// longest. The one that has failed this request comes last.
+func (b *Balancer) choose(now time.Time, own string, failed *Backend) (best *Backend) {
+	for _, r := range b.backends {
+		free := r.health == Well && now.Sub(r.failedAt) > penalty
+		switch {
+		case r.retired || r.health > Busy:
+		case r.id == own && free:
+			return r
+		case r.id == own:
+			return nil
+		case !free:
+		case best == nil || best == failed:
+			best = r
+		case r != failed && (r.busy < best.busy || r.busy == best.busy && r.lastUsed.Before(best.lastUsed)):
+			best = r
 		}
 	}
-	for retries, deadline := 0, time.Now().Add(patience); ; {
-		r, err := b.pick(req.Context(), deadline)
-		if err != nil {
-			return nil, err
-		}
-		resp, err := r.roundTrip(req, body)
-		if err == nil || req.Context().Err() != nil {
-			return resp, err
-		}
-		if _, safe := errors.AsType[unreached](err); !safe {
-			if retries++; !replayable || !idempotent(req) || retries > maxRetries {
-				return nil, fmt.Errorf("the replica failed, and may have acted on the request: %w", err)
-			}
-		}
-	}
+	return best
 }
-
-func idempotent(r *http.Request) bool {
-	return r.Header.Get("Idempotency-Key") != "" || slices.Contains([]string{
-		http.MethodGet, http.MethodHead, http.MethodOptions, http.MethodTrace, http.MethodPut, http.MethodDelete,
-	}, r.Method)
-}
-
-// roundTrip counts the replica as busy until the reply has been read.
-func (r *Backend) roundTrip(req *http.Request, body []byte) (*http.Response, error) {
-	ctx, cancel := context.WithCancel(req.Context())
-	stop := context.AfterFunc(r.ctx, cancel)
-	done := sync.OnceFunc(func() {
-		stop()
-		cancel()
-		r.balancer.change(func() { r.busy-- })
-	})
-	out := req.WithContext(ctx)
-	if body != nil {
-		// GetBody lets the transport try again when it knows that nothing was sent.
-		out.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(body)), nil }
-		out.Body, _ = out.GetBody()
-	} else if req.Body != nil {
-		out.Body = io.NopCloser(req.Body) // another replica may need it
-	}
-	resp, err := r.transport.RoundTrip(out)
-	if err != nil {
-		if req.Context().Err() == nil {
-			r.balancer.change(func() { r.failedAt = time.Now() })
-		}
-		done()
-		return nil, err
-	}
-	r.served.Add(1)
-	r.balancer.served.Add(1)
-	tracked := reply{resp.Body, done}
-	resp.Body = tracked
-	if socket, upgraded := tracked.ReadCloser.(io.Writer); upgraded {
-		resp.Body = struct {
-			reply
-			io.Writer
-		}{tracked, socket}
-	}
-	return resp, nil
-}
-
-type reply struct {
-	io.ReadCloser
-	done func()
-}
-
-func (r reply) Close() error {
-	defer r.done()
-	return r.ReadCloser.Close()
-}
-
-// buffers spares the proxy an allocation of 32 KiB for each reply.
-type buffers struct{ pool sync.Pool }
-
-const bufferSize = 32 << 10
-
-func (b *buffers) Get() []byte {
-	if buffer, ok := b.pool.Get().(*[bufferSize]byte); ok {
-		return buffer[:]
-	}
-	return make([]byte, bufferSize)
-}
-
-func (b *buffers) Put(buffer []byte) { b.pool.Put((*[bufferSize]byte)(buffer)) }
-
-type roundTripper func(*http.Request) (*http.Response, error)
-
-func (f roundTripper) RoundTrip(r *http.Request) (*http.Response, error) { return f(r) }

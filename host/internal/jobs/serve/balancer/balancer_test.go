@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/cookiejar"
 	"net/http/httptest"
 	"strings"
 	"sync/atomic"
@@ -15,8 +16,10 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-func front(t *testing.T) (*Balancer, string) {
-	b := New()
+func front(t *testing.T) (*Balancer, string) { return frontWith(t, "") }
+
+func frontWith(t *testing.T, cookie string) (*Balancer, string) {
+	b := New(cookie)
 	server := httptest.NewServer(b)
 	t.Cleanup(server.Close)
 	t.Cleanup(b.Close)
@@ -101,4 +104,81 @@ func TestAReplyStreamsWhileOthersGoToTheIdleReplica(t *testing.T) {
 	busy.Remove()
 	require.True(t, lines.Scan(), "a replica that retires finishes its replies")
 	require.Equal(t, "last", lines.Text())
+}
+
+func TestARequestThatBreaksItsHandlerFailsAlone(t *testing.T) {
+	b, url := front(t)
+	var calls atomic.Int32
+	for range 3 {
+		add(t, b, func(http.ResponseWriter, *http.Request) {
+			calls.Add(1)
+			panic(http.ErrAbortHandler)
+		})
+	}
+	status, _ := call(t, http.MethodGet, url, "")
+	require.Equal(t, []int{http.StatusBadGateway, 2}, []int{status, int(calls.Load())})
+	b.change(func() {
+		for _, r := range b.backends {
+			require.Zero(t, r.failedAt, "no replica is passed over for it")
+		}
+	})
+}
+
+// A staleConn is one that its replica closes as the second request sets out.
+type staleConn struct {
+	net.Conn
+	requests int
+}
+
+func (c *staleConn) Mark() func() bool { return func() bool { return true } }
+
+func (c *staleConn) Write(p []byte) (int, error) {
+	if c.requests++; c.requests > 1 {
+		return len(p), c.Close()
+	}
+	return c.Conn.Write(p)
+}
+
+func TestAPostThatCrossesTheClosingOfAnIdleConnectionIsAnswered(t *testing.T) {
+	b, url := front(t)
+	r := add(t, b, echo)
+	dial := r.connect
+	r.connect = func(ctx context.Context) (net.Conn, error) {
+		conn, err := dial(ctx)
+		return &staleConn{Conn: conn}, err
+	}
+	for range 5 {
+		status, body := call(t, http.MethodPost, url, "payload")
+		require.Equal(t, []any{http.StatusOK, "payload"}, []any{status, body})
+	}
+}
+
+func TestACookieKeepsAClientOnItsReplicaForAsLongAsThatStays(t *testing.T) {
+	b, url := frontWith(t, "replica")
+	replicas := map[string]*Backend{}
+	for _, name := range []string{"a", "b"} {
+		replicas[name] = add(t, b, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Set-Cookie", "session="+name)
+			w.Header().Set("Name", name)
+		})
+	}
+	visits := func(client *http.Client) (names string) {
+		for range 4 {
+			resp, err := client.Get(url)
+			require.NoError(t, err)
+			require.NoError(t, resp.Body.Close())
+			require.Equal(t, "session", resp.Cookies()[0].Name)
+			names += resp.Header.Get("Name")
+		}
+		return names
+	}
+	browser := func() *http.Client {
+		jar, err := cookiejar.New(nil)
+		require.NoError(t, err)
+		return &http.Client{Jar: jar}
+	}
+	first := browser()
+	require.Equal(t, []string{"aaaa", "bbbb"}, []string{visits(first), visits(browser())})
+	replicas["a"].Remove()
+	require.Equal(t, "bbbb", visits(first))
 }

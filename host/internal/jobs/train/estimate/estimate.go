@@ -3,11 +3,12 @@
 package estimate
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/jobfile"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 )
 
 const (
@@ -20,6 +21,16 @@ const (
 	roundTrips = 5
 	// goal is the utilisation at which no more is suggested.
 	goal = 0.95
+	// The first weights reach everyone in about startCopies times one transfer, and
+	// placing the tasks takes startSeconds.
+	startCopies, startSeconds = 1.3, 1.5
+	// checkpointShare is the part of the time for which checkpoints are on the links.
+	checkpointShare = 0.1
+
+	// These are the stock strategy's.
+	waitShare, hidden     = 0.14, 2
+	leastSteps, mostSteps = 4, 500
+	maxStripes            = 32
 )
 
 //go:generate go test -run TestThePlot -update
@@ -30,17 +41,33 @@ var widths = map[string][2]float64{
 	"none": {1024, 1024}, "bf16": {512, 512}, "int8": {260, 260}, "int4": {132, 132}, "topk": {22, 40},
 }
 
+// DeltaBytes returns what one trainer sends in a round.
+func DeltaBytes(codec string, weights int64) int64 {
+	return (weights + block - 1) / block * int64(widths[codec][0])
+}
+
+// AssumedSteps is how many batches each trainer takes, if the rows are not known.
+const AssumedSteps = 10_000
+
 // Conditions are what a job file does not say.
 type Conditions struct {
 	Weights             int64
 	Step                time.Duration // one batch
 	Bandwidth           float64       // of a trainer, in bits a second each way
-	AggregatorBandwidth float64
+	AggregatorBandwidth float64       // 0 for a trainer's
 	RoundTrip           time.Duration
+	Rows                int64 // in the dataset; 0 for a job of AssumedSteps
 }
 
-// An Estimate describes one round, once a run is under way.
+// An Estimate describes a whole job, and one round once it is under way.
 type Estimate struct {
+	OverallUtilisation float64 `json:"overall_utilisation"`
+	TotalSeconds       float64 `json:"total_seconds"`
+	StartSeconds       float64 `json:"start_seconds"`
+	EndSeconds         float64 `json:"end_seconds"`
+	TotalBytes         int64   `json:"total_bytes"`
+	Aggregators        int     `json:"aggregators"`
+
 	Utilisation     float64 `json:"utilisation"`
 	RoundSeconds    float64 `json:"round_seconds"`
 	ComputeSeconds  float64 `json:"compute_seconds"`
@@ -53,25 +80,44 @@ type Estimate struct {
 	CheckpointBytes  int64 `json:"checkpoint_bytes"`
 }
 
-// Round estimates a round of job.
+// Round estimates job, as the stock strategy would run it.
 func Round(job jobfile.Job, c Conditions) Estimate {
 	t := job.Train
 	trainers, aggregators, fragments := float64(job.Workers.Count), float64(t.Aggregators), float64(t.Fragments)
 	blocks := math.Ceil(float64(c.Weights) / block)
 	delta, update := blocks*widths[t.Codec][0], blocks*widths[t.Codec][1]
+	perByte := 8 / efficiency / c.Bandwidth
 
 	// An aggregator's link carries its stripe of every trainer's share.
-	perByte := 8 / efficiency * max(1/c.Bandwidth, trainers/aggregators/c.AggregatorBandwidth) / fragments
-	up, down := delta*perByte, update*perByte
-	compute := float64(t.SamplesPerRound) / fragments / trainers / float64(job.Data.BatchSize) * c.Step.Seconds()
+	load := max(1, trainers/aggregators*c.Bandwidth/cmp.Or(c.AggregatorBandwidth, c.Bandwidth))
+	up, down := delta*perByte*load/fragments, update*perByte*load/fragments
+	link := max(up, down)
+	if job.Spreads() && c.AggregatorBandwidth == 0 && trainers > 1 && delta*(trainers-1)*perByte > 1 {
+		// Each uplink carries both its own delta and its stripe of the update.
+		aggregators = min(trainers, maxStripes)
+		perStripe := perByte / aggregators / fragments
+		up, down = delta*perStripe*(trainers-1), update*perStripe*(trainers-1)
+		link = up + down
+	}
 	exchange := up + down + roundTrips*c.RoundTrip.Seconds()
-	turn := max(compute, up, down, (compute+exchange)/float64(t.Overlap+1))
+
+	steps := float64(t.SamplesPerRound) / trainers / float64(job.Data.BatchSize)
+	if t.Auto.Length {
+		turn := exchange * (1 - waitShare) / waitShare
+		if t.Overlap > 0 {
+			turn = exchange * hidden / float64(t.Overlap)
+		}
+		steps = min(max(turn*fragments/c.Step.Seconds(), leastSteps, fragments), mostSteps)
+	}
+	compute := steps / fragments * c.Step.Seconds()
+	turn := max(compute, link, (compute+exchange)/float64(t.Overlap+1))
 
 	model, copies := float64(4*c.Weights), 2.0
 	if t.Codec != "none" {
 		copies++ // the residual, which a trainer keeps in a file
 	}
-	return Estimate{
+	e := Estimate{
+		Aggregators: int(aggregators),
 		Utilisation: compute / turn, RoundSeconds: turn * fragments, ComputeSeconds: compute * fragments,
 		TrainerBytes:    int64(delta + update),
 		AggregatorBytes: int64((delta + update) * trainers / aggregators),
@@ -79,6 +125,20 @@ func Round(job jobfile.Job, c Conditions) Estimate {
 		TrainerMemory:   int64(2 * model), AggregatorMemory: int64(copies*model/aggregators) + 64e6,
 		CheckpointBytes: int64(copies * model),
 	}
+
+	rounds := AssumedSteps / steps
+	if c.Rows > 0 {
+		rounds = float64(c.Rows) * float64(job.Data.Epochs) / float64(job.Data.BatchSize) / trainers / steps
+	}
+	// The last rows have yet to reach every fragment, and then the model comes home.
+	e.StartSeconds, e.EndSeconds = startSeconds+startCopies*model*perByte, (fragments-1)*link+(exchange-link)*float64(min(t.Overlap, 1))+model*perByte
+	// A checkpoint holds up the exchanges that share the links with it.
+	middle := rounds * e.RoundSeconds * (1 + checkpointShare*(turn-compute)/turn)
+	checkpoints := math.Floor(middle / max(t.CheckpointEvery.Seconds(), float64(e.CheckpointBytes)*perByte/checkpointShare))
+	e.TotalSeconds = e.StartSeconds + middle + e.EndSeconds
+	e.OverallUtilisation = rounds * e.ComputeSeconds / e.TotalSeconds
+	e.TotalBytes = int64(min((trainers+1)*model+rounds*float64(e.UpdateBytes)+checkpoints*float64(e.CheckpointBytes), 1<<62))
+	return e
 }
 
 // A Suggestion is a line for the job's [train] table.
@@ -113,14 +173,21 @@ func Suggest(job jobfile.Job, c Conditions) []Suggestion {
 		return fmt.Sprintf("fragments = %d", t.Fragments)
 	})
 	try(func() string {
+		if Round(job, c).Aggregators > t.Aggregators {
+			return "" // the strategy has spread them already
+		}
+		t.Auto.Aggregators = false
 		for most := min(job.Workers.Count, 256); t.Aggregators < most && Round(job, c).Utilisation < goal; t.Aggregators++ {
-			if float64(job.Workers.Count)*c.Bandwidth <= float64(t.Aggregators)*c.AggregatorBandwidth {
+			if float64(job.Workers.Count)*c.Bandwidth <= float64(t.Aggregators)*cmp.Or(c.AggregatorBandwidth, c.Bandwidth) {
 				break // the trainers' own links are now the limit
 			}
 		}
 		return fmt.Sprintf("aggregators = %d", t.Aggregators)
 	})
 	try(func() string {
+		if t.Auto.Length {
+			return "" // longer ones than the strategy's would cost more learning than they save time
+		}
 		for most := 16 * t.SamplesPerRound; t.SamplesPerRound < most && Round(job, c).Utilisation < goal; {
 			t.SamplesPerRound *= 2
 		}

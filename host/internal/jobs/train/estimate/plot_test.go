@@ -16,7 +16,7 @@ var update = flag.Bool("update", false, "redraw the plot in docs")
 
 // The conditions are those of BenchmarkSlowLink.
 func TestThePlotInTheManualIsCurrent(t *testing.T) {
-	const path = "../../../docs/utilisation.svg"
+	const path = "../../../../../docs/utilisation.svg"
 	x := func(mbit float64) float64 { return 60 + 110*(math.Log10(mbit)+1) }
 	y := func(utilisation float64) float64 { return 270 - 240*utilisation }
 	var svg strings.Builder
@@ -42,7 +42,7 @@ func TestThePlotInTheManualIsCurrent(t *testing.T) {
 		spec, points := job(t, "samples_per_round = 20480\n"+setting[2]), ""
 		for step := range 81 {
 			mbit := math.Pow(10, float64(step)/20-1)
-			u := Round(spec, Conditions{1 << 20, 100 * time.Millisecond, mbit * 1e6, mbit * 1e6, 100 * time.Millisecond}).Utilisation
+			u := Round(spec, Conditions{1 << 20, 100 * time.Millisecond, mbit * 1e6, mbit * 1e6, 100 * time.Millisecond, 0}).Utilisation
 			points += fmt.Sprintf(" %.1f,%.1f", x(mbit), y(u))
 		}
 		draw(`<g stroke="%s" stroke-width="2.5" fill="none"><polyline points="%s"/><path d="M520 %dh24"/></g>`, setting[1], points[1:], 40+24*i)

@@ -8,45 +8,37 @@ import (
 )
 
 type aggregator struct {
-	member
+	participant
 	stripe  int
-	updates map[int]bridge.Blob // of the turns that it has applied, until all have
-	saved   *bridge.Stripe      // at the version being saved
+	heard   bool                   // it has reported in this generation
+	start   *bridge.Start          // the weights that it is to load
+	updates map[int]bridge.Stepped // of the turns that it has applied, until all have
+	saved   *bridge.Stripe         // at the version being saved
 
 	slowest time.Duration // the longest that it has kept the run waiting
 	proven  bool          // it has done every kind of its work, so slowest tells what to expect
 }
 
-func (r *Run) aggregator(id string) *aggregator {
-	for _, a := range r.aggregators {
-		if a != nil && a.id == id {
-			return a
-		}
-	}
-	return nil
-}
-
-func (r *Run) aggregatorsReady() bool {
-	return !slices.ContainsFunc(r.aggregators, func(a *aggregator) bool { return a == nil || a.version < 0 })
-}
-
 func (r *Run) aggregatorReported(a *aggregator, report bridge.Report, now time.Time) {
 	awaitedSince := a.movedAt
-	if v := min(report.Version, r.closed); v > a.version && r.checkpoint != nil {
+	a.heard = true
+	if v := min(report.Version, r.schedule.closed); v > a.version && r.archive.checkpoint != nil {
 		a.version, a.movedAt = v, now
+		r.become(&a.participant, working)
 	}
 	for _, s := range report.Aggregator.Summaries {
 		r.summarised(a, s, now)
 	}
 	for _, u := range report.Aggregator.Updates {
-		if u.Turn >= r.version && u.Turn < r.closed {
+		if u.Turn >= r.schedule.version && u.Turn < r.schedule.closed {
 			if a.updates == nil {
-				a.updates = map[int]bridge.Blob{}
+				a.updates = map[int]bridge.Stepped{}
 			}
-			a.updates[u.Turn] = heldBy(u.Blob, a.worker)
+			u.Blob = heldBy(u.Blob, a.worker)
+			a.updates[u.Turn] = u
 		}
 	}
-	if s := report.Aggregator.Saved; s != nil && r.saving != nil && s.Version == r.saving.Version && a.saved == nil {
+	if s := report.Aggregator.Saved; s != nil && r.archive.saving != nil && s.Version == r.archive.saving.Version && a.saved == nil {
 		a.saved = &bridge.Stripe{Weights: heldBy(s.Stripe.Weights, a.worker), State: heldBy(s.Stripe.State, a.worker)}
 		a.movedAt, a.proven = now, true
 	}
@@ -55,42 +47,48 @@ func (r *Run) aggregatorReported(a *aggregator, report bridge.Report, now time.T
 
 // publish hands the next update to the trainers, once every stripe of it exists.
 func (r *Run) publish(now time.Time) bool {
-	if len(r.stepped) == 0 {
+	if len(r.schedule.stepped) == 0 {
 		return false
 	}
-	update := bridge.Update{Turn: r.version}
+	update := bridge.Update{Turn: r.schedule.version}
 	var size int64
+	var merged float64
 	for _, a := range r.aggregators {
 		if a == nil {
 			return false
 		}
-		blob, ok := a.updates[r.version]
+		stripe, ok := a.updates[r.schedule.version]
 		if !ok {
 			return false
 		}
-		update.Stripes = append(update.Stripes, blob)
-		size += blob.Size
+		update.Stripes = append(update.Stripes, stripe.Blob)
+		size, merged = size+stripe.Blob.Size, merged+stripe.SquaredNorm
 	}
 	for _, a := range r.aggregators {
-		delete(a.updates, r.version)
+		delete(a.updates, r.schedule.version)
 	}
-	for _, p := range r.stepped[0].parts {
-		delete(r.deltas, p.delta)
+	for _, p := range r.schedule.stepped[0].parts {
+		delete(r.schedule.deltas, p.delta)
 	}
-	r.tally.UpdateBytes += size * int64(len(r.stepped[0].parts))
-	r.stepped = r.stepped[1:]
-	r.updates, r.publishedAt = append(r.updates, update), now
-	r.version++
-	r.raiseFloor(size)
-	for _, t := range r.trainers {
-		r.attend(t, now)
+	r.books.tally.UpdateBytes += size * int64(len(r.schedule.stepped[0].parts))
+	r.tuner.published(r.schedule.stepped[0], merged, now)
+	r.schedule.stepped = r.schedule.stepped[1:]
+	r.archive.updates, r.schedule.publishedAt = append(r.archive.updates, update), now
+	r.schedule.version++
+	// The books of this version were copied before its update was known.
+	for _, c := range append(slices.Clip(r.marks), r.archive.saving) {
+		if c != nil && c.Version == r.schedule.version {
+			c.Tally.UpdateBytes, c.Tally.Tuning.Outer = r.books.tally.UpdateBytes, r.books.tally.Tuning.Outer
+		}
 	}
+	r.archive.raiseFloor(size)
+	r.attendAll(now)
 	r.reorderAll()
 	return true
 }
 
 // settled reports whether no turn is under way.
-func (r *Run) settled() bool { return len(r.turns) == 0 && r.version == r.closed }
+func (s *schedule) settled() bool { return len(s.open) == 0 && s.version == s.closed }
 
 // excuseAggregators lets draining aggregators go once that loses nothing.
 func (r *Run) excuseAggregators() {
@@ -98,9 +96,9 @@ func (r *Run) excuseAggregators() {
 		return
 	}
 	for _, a := range r.aggregators {
-		if a != nil && a.draining && !a.excused {
-			a.excused = true
-			r.reorder(&a.member)
+		if a != nil && a.draining && a.phase != excused {
+			r.become(&a.participant, excused)
+			r.reorder(&a.participant)
 		}
 	}
 }

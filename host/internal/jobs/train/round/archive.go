@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/ledger"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -18,6 +18,8 @@ const (
 	catchUpTurns  = 1024
 	// idleFactor keeps checkpoints to about a tenth of the link's time.
 	idleFactor = 10
+	// quickCommit is about what a lost turn costs. A slower one is not waited for.
+	quickCommit = 2 * time.Second
 )
 
 // A Checkpoint is everything needed to go on from one version.
@@ -32,9 +34,11 @@ type Checkpoint struct {
 
 // Blobs returns the files of c.
 func (c *Checkpoint) Blobs() []bridge.Blob {
-	blobs := []bridge.Blob{c.Base.Weights}
-	if c.Base.Frozen != nil {
-		blobs = append(blobs, *c.Base.Frozen)
+	var blobs []bridge.Blob
+	for _, b := range []*bridge.Blob{c.Base.Layout, &c.Base.Weights, c.Base.Frozen} {
+		if b != nil {
+			blobs = append(blobs, *b)
+		}
 	}
 	for _, s := range c.Stripes {
 		blobs = append(blobs, s.Weights, s.State)
@@ -42,15 +46,17 @@ func (c *Checkpoint) Blobs() []bridge.Blob {
 	return blobs
 }
 
-// heldBy returns a copy of c whose files are all on one peer.
-func (c Checkpoint) heldBy(peer string) *Checkpoint {
-	c.Base.Weights = heldBy(c.Base.Weights, peer)
-	if c.Base.Frozen != nil {
-		c.Base.Frozen = new(heldBy(*c.Base.Frozen, peer))
+// heldBy returns a copy of c whose files are all on those peers.
+func (c Checkpoint) heldBy(peers ...string) *Checkpoint {
+	c.Base.Weights = heldBy(c.Base.Weights, peers...)
+	for _, b := range []**bridge.Blob{&c.Base.Frozen, &c.Base.Layout} {
+		if *b != nil {
+			*b = new(heldBy(**b, peers...))
+		}
 	}
 	c.Stripes = slices.Clone(c.Stripes)
 	for i, s := range c.Stripes {
-		c.Stripes[i] = bridge.Stripe{Weights: heldBy(s.Weights, peer), State: heldBy(s.State, peer)}
+		c.Stripes[i] = bridge.Stripe{Weights: heldBy(s.Weights, peers...), State: heldBy(s.State, peers...)}
 	}
 	return &c
 }
@@ -59,174 +65,192 @@ func (c *Checkpoint) start() *bridge.Start {
 	return &bridge.Start{Version: c.Version, Stripes: c.Stripes}
 }
 
-// archive is the past that is still within reach.
+// An archive keeps the weights that a newcomer or a restart can begin from.
 type archive struct {
-	floor       int             // the oldest version that can be caught up from
-	updates     []bridge.Update // from floor on
-	publishedAt time.Time
+	*roster
+	schedule *schedule
+	books    *books
+
+	seeder     *trainer    // asked for the first weights
+	checkpoint *Checkpoint // the last one committed, or the first weights; nil until there are any
+	stored     bool        // the scheduler has it
+	holdable   bool        // some trainer has been able to pass its weights on
+	undecided  bool        // the aggregators may yet change
+
+	committing *Checkpoint // the scheduler is fetching it
+	commitAt   time.Time
+	took       time.Duration // the last commit
+	nextCommit time.Time
+	reach
+}
+
+// reach is the past that is still at hand in this generation.
+type reach struct {
+	floor   int             // the oldest version that can be caught up from
+	updates []bridge.Update // from floor on
 
 	snapshot *bridge.Start // the latest whole weights
 	wanted   bool          // a trainer needs newer ones
 
-	saving     *Checkpoint // the aggregators are writing its stripes
-	committing *Checkpoint // the scheduler is fetching them
-	commitAt   time.Time
-	lastTried  int // the version of the last commit that failed
+	cut cut
+
+	saving    *Checkpoint // the aggregators are writing its stripes
+	lastTried int         // the version of the last commit that failed
 }
 
-// cadence spaces the work that is done beside training.
-type cadence struct {
-	nextCommit     time.Time
-	nextEvaluation time.Time
-}
-
-// seekSeed asks one trainer for the first weights. No later round takes any.
-func (r *Run) seekSeed() {
-	if r.seeder != nil || r.committing != nil {
-		return
-	}
-	if i := slices.IndexFunc(r.trainers, func(t *trainer) bool { return t.built && !t.draining }); i >= 0 {
-		r.seeder = r.trainers[i]
-		r.reorder(&r.seeder.member)
+// forget drops all of the past but a snapshot, which may be nil.
+func (a *archive) forget(floor int, snapshot *bridge.Start) {
+	if a.reach = (reach{floor: floor, snapshot: snapshot}); a.stored {
+		a.committing = nil
 	}
 }
 
-func (r *Run) commitBase(t *trainer, base bridge.Base, now time.Time) {
-	r.commit(Checkpoint{Generation: r.generation, Base: base}.heldBy(t.worker), now)
+// present returns the books at the version last closed. The ledger stands exactly there.
+func (a *archive) present() *Checkpoint {
+	return &Checkpoint{Generation: a.generation, Version: a.schedule.closed, Ledger: a.schedule.ledger.Snapshot(), Tally: a.books.tally.clone()}
 }
 
-func (r *Run) commit(c *Checkpoint, now time.Time) {
-	r.committing, r.commitAt, r.effects.Commit = c, now, c
+// slow reports whether commits take too long to wait for.
+func (a *archive) slow(now time.Time) bool {
+	return a.took > quickCommit || a.committing != nil && now.Sub(a.commitAt) > quickCommit
+}
+
+// racing reports whether the run is to end without a last checkpoint, which
+// would hold up the result for several times as long as that takes itself.
+func (a *archive) racing(now time.Time) bool {
+	return a.schedule.trained() && a.holdable && a.slow(now) && !a.paused() && a.active > 1
+}
+
+func (a *archive) commit(c *Checkpoint, now time.Time) {
+	a.committing, a.commitAt, a.effects.Commit = c, now, c
 }
 
 // Commits reports whether c is still wanted. It is not after a return to an
 // earlier checkpoint, and must then not be stored.
-func (r *Run) Commits(c *Checkpoint) bool { return r.committing == c }
+func (r *Run) Commits(c *Checkpoint) bool { return r.archive.committing == c }
 
 // Committed takes in the outcome of Effects.Commit. After a failure the run
 // goes on, and the last checkpoint stands.
 func (r *Run) Committed(c *Checkpoint, err error, now time.Time) {
-	if !r.Commits(c) {
+	if !r.Commits(c) || r.finished {
 		return
 	}
-	r.committing = nil
-	r.cadence.nextCommit = now.Add(max(r.cfg.CheckpointEvery, idleFactor*now.Sub(r.commitAt)))
+	r.archive.committing, r.archive.took, r.effects.Marked = nil, now.Sub(r.archive.commitAt), true
+	r.archive.nextCommit = now.Add(max(r.cfg.CheckpointEvery, idleFactor*r.archive.took))
 	switch {
 	case err == nil:
-		r.adopt(c.heldBy(r.cfg.Self))
-	case r.checkpoint != nil:
-		r.lastTried = c.Version
-		r.note("could not save round %d, so the checkpoint is still that of round %d: %v", c.Tally.Rounds, r.checkpoint.Tally.Rounds, err)
-	case r.seeder != nil:
-		r.evict(&r.seeder.member, "its first weights could not be saved: "+err.Error())
+		r.archive.adopt(c.heldBy(r.cfg.Self))
+	case r.archive.stored:
+		r.archive.lastTried = c.Version
+		r.note("could not save round %d, so the checkpoint is still that of round %d: %v", c.Tally.Rounds, r.archive.checkpoint.Tally.Rounds, err)
+	case r.Collecting():
+		r.archive.commit(c, now) // starting afresh would throw the result away
+	default:
+		if r.archive.checkpoint != nil {
+			r.archive.checkpoint, r.cause = nil, ""
+			r.resume(nil, nil)
+		}
+		if r.archive.seeder != nil {
+			r.evict(&r.archive.seeder.participant, "its first weights could not be saved: "+err.Error(), now)
+		}
 	}
-	for _, t := range r.trainers {
-		r.attend(t, now)
-	}
+	r.attendAll(now)
 	r.advance(now)
 }
 
-func (r *Run) adopt(c *Checkpoint) {
-	if r.checkpoint == nil {
-		r.reorderAll()
+func (a *archive) adopt(c *Checkpoint) {
+	if !a.stored {
+		a.reorderAll()
 	} else {
 		// The scheduler keeps two checkpoints. Whoever is still loading an older
 		// one from there must take weights from the aggregators instead.
 		gone := func(s *bridge.Start) bool {
-			return s != nil && s.Version < r.checkpoint.Version && len(s.Stripes) > 0 && s.Stripes[0].Weights.Peers[0] == r.cfg.Self
+			return s != nil && s.Version < a.checkpoint.Version && len(s.Stripes) > 0 && s.Stripes[0].Weights.Peers[0] == a.cfg.Self
 		}
-		if gone(r.snapshot) {
-			r.snapshot = nil
+		if gone(a.snapshot) {
+			a.snapshot = nil
 		}
-		for _, t := range r.trainers {
+		for _, t := range a.trainers {
 			if gone(t.start) {
 				t.start = nil
 			}
 		}
 	}
-	r.checkpoint = c
+	a.checkpoint, a.stored = c, true
 }
 
-func (r *Run) usableSnapshot() *bridge.Start {
-	if r.snapshot != nil && r.snapshot.Version >= r.floor {
-		return r.snapshot
+func (a *archive) usableSnapshot(t *trainer) *bridge.Start {
+	s := a.snapshot
+	if s == nil || s.Version < a.floor || !t.modern() && (!a.stored || s.Stripes != nil && len(s.Stripes) != len(a.aggregators)) {
+		return nil
 	}
-	return nil
+	return s
 }
 
 // commitDue reports whether the version last closed should become a checkpoint.
 // A run at rest is saved at once, since its aggregators may be about to go.
-func (r *Run) commitDue(now time.Time) bool {
-	if r.committing != nil || r.closed == r.checkpoint.Version {
+func (a *archive) commitDue(now time.Time) bool {
+	if a.committing != nil || a.schedule.closed == a.checkpoint.Version || a.racing(now) {
 		return false
 	}
-	return !now.Before(r.cadence.nextCommit) || r.settled() && (r.Trained() || r.paused()) && r.lastTried != r.closed
+	return !now.Before(a.nextCommit) || a.schedule.settled() && (a.schedule.trained() || a.paused()) && a.lastTried != a.schedule.closed
 }
 
 // requestSave has the aggregators write out the version last closed. None of
-// them can be past it, and the ledger stands exactly there.
-func (r *Run) requestSave(now time.Time) {
-	if !r.aggregatorsReady() {
-		return
+// them can be past it. It reports whether there is a new snapshot.
+func (a *archive) requestSave(now time.Time) (saved bool) {
+	if !a.aggregatorsReady() {
+		return false
 	}
-	if r.saving != nil {
-		r.finishSave(now)
+	saved = a.saving != nil && a.finishSave(now)
+	if a.saving != nil || a.schedule.closed == 0 || !a.wanted && !a.commitDue(now) {
+		return saved
 	}
-	if r.saving != nil || r.closed == 0 || !r.wanted && !r.commitDue(now) {
-		return
-	}
-	r.saving = &Checkpoint{
-		Generation: r.generation, Version: r.closed, Base: r.checkpoint.Base,
-		Ledger: r.ledger.Snapshot(), Tally: r.tally.clone(),
-	}
-	if s := r.snapshot; s != nil && s.Version == r.closed {
+	a.saving = a.present()
+	a.saving.Base = a.checkpoint.Base
+	if s := a.snapshot; s != nil && s.Version == a.schedule.closed && len(s.Stripes) == len(a.aggregators) {
 		// They have saved this version before, and would not answer again.
-		for i, a := range r.aggregators {
-			a.saved = &s.Stripes[i]
+		for i, agg := range a.aggregators {
+			agg.saved = &s.Stripes[i]
 		}
-		r.finishSave(now)
-		return
+		return a.finishSave(now) || saved
 	}
-	r.reorderAggregators()
+	a.reorderAggregators()
+	return saved
 }
 
-func (r *Run) finishSave(now time.Time) {
-	if r.version < r.saving.Version || slices.ContainsFunc(r.aggregators, func(a *aggregator) bool { return a.saved == nil }) {
-		return
+func (a *archive) finishSave(now time.Time) bool {
+	if a.schedule.version < a.saving.Version || slices.ContainsFunc(a.aggregators, func(a *aggregator) bool { return a.saved == nil }) {
+		return false
 	}
-	c := r.saving
-	for _, a := range r.aggregators {
-		c.Stripes, a.saved = append(c.Stripes, *a.saved), nil
+	c := a.saving
+	for _, agg := range a.aggregators {
+		c.Stripes, agg.saved = append(c.Stripes, *agg.saved), nil
 	}
-	if c.Version == r.closed {
-		c.Tally.UpdateBytes = r.tally.UpdateBytes // its own update has gone out since
+	a.saving, a.snapshot, a.wanted = nil, c.start(), false
+	if a.commitDue(now) && c.Version > a.checkpoint.Version {
+		a.commit(c, now)
 	}
-	r.saving, r.snapshot, r.wanted = nil, c.start(), false
-	if r.commitDue(now) && c.Version > r.checkpoint.Version {
-		r.commit(c, now)
-	}
-	for _, t := range r.trainers {
-		r.attend(t, now)
-	}
+	return true
 }
 
 // raiseFloor lets go of the updates that nobody needs any more. The last
 // had that many bytes.
-func (r *Run) raiseFloor(size int64) {
-	floor := r.version
-	for _, t := range r.trainers {
-		if needs := t.needs(); needs >= r.floor && !t.excused {
+func (a *archive) raiseFloor(size int64) {
+	floor := a.schedule.version
+	for _, t := range a.trainers {
+		if needs := t.needs(); needs >= a.floor && t.phase != excused {
 			floor = min(floor, needs)
 		}
 	}
-	perModel := min(r.checkpoint.Base.Weights.Size/max(size, 1), catchUpTurns/catchUpModels)
-	floor = max(floor, r.version-max(catchUpRounds*r.cfg.Training.Fragments, catchUpModels*int(max(perModel, 0))))
-	for _, c := range []*Checkpoint{r.saving, r.committing} {
-		if c != nil {
+	perModel := min(a.checkpoint.Base.Weights.Size/max(size, 1), catchUpTurns/catchUpModels)
+	floor = max(floor, a.schedule.version-max(catchUpRounds*a.cfg.Training.Fragments, catchUpModels*int(max(perModel, 0))))
+	for _, c := range []*Checkpoint{a.saving, a.committing} {
+		if c != nil && c.Version > 0 {
 			floor = min(floor, c.Version)
 		}
 	}
-	if floor > r.floor {
-		r.updates, r.floor = r.updates[floor-r.floor:], floor
+	if floor > a.floor {
+		a.updates, a.floor = a.updates[floor-a.floor:], floor
 	}
 }

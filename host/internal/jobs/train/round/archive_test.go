@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/ledger"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -148,7 +148,7 @@ func TestAnotherTrainerExportsTheModelIfTheFirstIsLost(t *testing.T) {
 	g := newRig(t, testConfig(), nil, "a", "b")
 	g.complete("a", "b")
 	g.leave("x0")
-	g.leave(g.result.Member)
+	g.leave(g.result.Participant)
 	g.result = nil
 	g.complete("a", "b")
 }
@@ -221,7 +221,7 @@ func TestADamagedCheckpointIsRefused(t *testing.T) {
 	} {
 		cfg, c, _ := loadFormat1(t)
 		damage(c)
-		if _, err := New(cfg, c); err == nil {
+		if _, err := New(cfg, c, nil, time.Time{}); err == nil {
 			t.Errorf("a checkpoint with %s was taken", name)
 		}
 	}

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/plugins/cheapest"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
@@ -21,7 +22,7 @@ import (
 type fleet struct {
 	*rig
 	seats []*seat
-	// Like a scheduler, it visits only the members that have news or are owed some.
+	// Like a scheduler, it visits only the participants that have news or are owed some.
 	heard, owed []*seat
 	byID        map[string]*seat
 	spent       time.Duration
@@ -69,7 +70,7 @@ func (f *fleet) meanTraffic() float64 { return float64(f.traffic) / float64(f.ro
 
 func (f *fleet) round() {
 	f.rounds++
-	for step, version := 0, f.version; f.version == version; step++ {
+	for step, version := 0, f.Run.schedule.version; f.Run.schedule.version == version; step++ {
 		f.now = f.now.Add(10 * time.Millisecond)
 		for _, s := range f.seats {
 			if s.speak(f.now) {
@@ -100,7 +101,7 @@ func (s *seat) speak(now time.Time) bool {
 	} else {
 		s.report, _ = json.Marshal(s.aggregate(*s.order))
 	}
-	s.reportAt = now.Add(max(50*time.Millisecond, Pause(len(s.report))))
+	s.reportAt = now.Add(max(50*time.Millisecond, control.Pause(len(s.report))))
 	return !bytes.Equal(s.report, last)
 }
 
@@ -122,7 +123,7 @@ func (f *fleet) schedule(tick bool) {
 			s.order, s.stale = new(f.Order(s.id)), false
 			text, err := json.Marshal(s.order)
 			f.must(err)
-			f.traffic, s.orderAt = f.traffic+len(text), f.now.Add(Pause(len(text)))
+			f.traffic, s.orderAt = f.traffic+len(text), f.now.Add(control.Pause(len(text)))
 		}
 		return !s.stale
 	})

@@ -19,51 +19,55 @@ type Judgement struct {
 
 // receive takes note of a sent turn, and has the aggregators fetch its delta.
 // It reports whether the trainer is still in good standing.
-func (r *Run) receive(p *part, sent bridge.Sent, now time.Time) bool {
+func (r *Run) receive(p *part, sent bridge.Sent, busy float64, now time.Time) bool {
 	t := p.trainer
 	if earlier := t.part(sent.Turn - 1); earlier != nil && earlier.sent == nil {
 		return true // out of order; a later report will list both
 	}
 	switch {
 	case sent.Samples < 0 || sent.Samples > p.lot.Rows:
-		r.refuse(t, fmt.Sprintf("it claims %d samples and was given %d", sent.Samples, p.lot.Rows))
+		r.refuse(t, fmt.Sprintf("it claims %d samples and was given %d", sent.Samples, p.lot.Rows), now)
 		return false
 	case len(sent.Stripes) != len(r.aggregators):
-		r.refuse(t, fmt.Sprintf("it sent %d stripes for %d aggregators", len(sent.Stripes), len(r.aggregators)))
+		r.refuse(t, fmt.Sprintf("it sent %d stripes for %d aggregators", len(sent.Stripes), len(r.aggregators)), now)
 		return false
 	}
-	r.ledger.Trim(&p.lot, sent.Samples)
+	r.schedule.ledger.Trim(&p.lot, sent.Samples)
 	sent.Stripes = slices.Clone(sent.Stripes)
 	for i := range sent.Stripes {
 		sent.Stripes[i] = heldBy(sent.Stripes[i], t.worker)
 	}
 	p.sent, p.sentAt, p.quota, p.turn.plan, t.movedAt = &sent, now, sent.Samples, nil, now
-	if p.weight = r.weigh(p); p.weight == 0 {
+	if t.last.turn == sent.Turn-1 && t.last.stint == t.stint && sent.Samples > 0 && finite(busy) {
+		p.pause = max(now.Sub(t.last.at)-seconds(max(busy-t.last.busy, 0)), 1)
+	}
+	t.last = sending{sent.Turn, t.stint, now, busy}
+	if p.weight = r.schedule.weigh(p); p.weight == 0 {
 		p.arrivedAt = now
 		p.approve()
 		return true
 	}
 	p.delta = fmt.Sprintf("%s.%d.%d", t.id, t.stint, sent.Turn)
 	p.norms = slices.Repeat([]float64{-1}, len(r.aggregators))
-	r.deltas[p.delta] = p
+	r.schedule.deltas[p.delta] = p
 	r.reorderAggregators()
 	return true
 }
 
 // summarised takes in what one aggregator found in a delta.
 func (r *Run) summarised(a *aggregator, s bridge.Summary, now time.Time) {
-	p := r.deltas[s.ID]
+	p := r.schedule.deltas[s.ID]
 	if p == nil || p.norms[a.stripe] >= 0 {
 		return
 	}
 	a.movedAt = now
-	r.tally.UpdateBytes += p.sent.Stripes[a.stripe].Size
+	r.books.tally.UpdateBytes += p.sent.Stripes[a.stripe].Size
 	// The stripes' squares must also add up to a number.
 	if s.Refusal == "" && !(finite(2*s.SquaredNorm*float64(len(p.norms))) && s.SquaredNorm >= 0) {
 		s.Refusal = "its norm is not a number"
 	}
 	if s.Refusal != "" {
-		r.refuse(p.trainer, s.Refusal)
+		r.refuse(p.trainer, s.Refusal, now)
 		return
 	}
 	if p.norms[a.stripe] = s.SquaredNorm; slices.Contains(p.norms, -1) {
@@ -80,15 +84,15 @@ func (r *Run) summarised(a *aggregator, s bridge.Summary, now time.Time) {
 // Judged takes in the validators' verdict on a delta. blame is false if they
 // failed rather than objected.
 func (r *Run) Judged(delta string, verdict error, blame bool, now time.Time) {
-	switch p := r.deltas[delta]; {
+	switch p := r.schedule.deltas[delta]; {
 	case p == nil || p.fit:
 	case verdict == nil:
 		p.approve()
 	case blame:
-		r.refuse(p.trainer, verdict.Error())
+		r.refuse(p.trainer, verdict.Error(), now)
 	default:
 		r.note("could not check the update of trainer %s: %v", p.trainer.worker, verdict)
-		r.bench(p.trainer, now)
+		r.schedule.suspend(p.trainer, now)
 	}
 	r.advance(now)
 }

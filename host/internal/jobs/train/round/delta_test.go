@@ -170,7 +170,7 @@ func (g *rig) checkBooks() {
 		}
 	}
 	p := g.Progress()
-	if free := g.ledger.Available(); tallied(p.Tally) != p.Used || p.Used+int64(len(held))+free != p.Total {
+	if free := g.schedule.ledger.Available(); tallied(p.Tally) != p.Used || p.Used+int64(len(held))+free != p.Total {
 		g.t.Fatalf("of %d rows, %d are used, %d tallied, %d held and %d available", p.Total, p.Used, tallied(p.Tally), len(held), free)
 	}
 	sendable := []any{p, g.stored}
@@ -193,7 +193,7 @@ func survivesAnyReports(t *rapid.T) {
 		i := rapid.IntRange(0, len(ids)-1).Draw(t, "who")
 		id, o := ids[i], g.Order(ids[i])
 		switch event := rapid.IntRange(0, 11).Draw(t, "event"); {
-		case g.member(id) == nil:
+		case g.participant(id) == nil:
 			ids[i] += "'"
 			g.join(ids[i])
 		case event < 3 && o.Trainer != nil:

@@ -1,39 +1,50 @@
 package round
 
 import (
-	"time"
+	"slices"
 
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-// Order returns what a member should be doing now.
+// Order returns what a participant should be doing now.
 func (r *Run) Order(id string) bridge.Order {
-	order := bridge.Order{Generation: r.generation, Training: r.cfg.Training}
-	if r.checkpoint != nil {
-		order.Base = &r.checkpoint.Base
+	order := bridge.Order{Generation: r.wire, Training: r.cfg.Training}
+	m := r.participant(id)
+	if m == nil {
+		return order
+	}
+	if order.Base = r.archive.baseFor(m); m.modern() {
+		order.Keep = r.keep
 	}
 	if t := r.trainerByID[id]; t != nil {
-		order.Start, order.Trainer = t.start, r.trainerOrder(t)
-	} else if a := r.aggregator(id); a != nil {
-		order.Aggregator = r.aggregatorOrder(a)
-		if a.version < 0 && r.checkpoint != nil {
-			order.Start = r.checkpoint.start()
+		order.Start, order.Trainer = r.startFor(t), r.trainerOrder(t)
+		if s := t.start; s != nil && s.Stripes != nil && len(s.Stripes) != len(r.aggregators) {
+			// It learns of the present stripes once it has loaded these.
+			order.Training.Stripes, order.Trainer.Updates, order.Trainer.Cut = len(s.Stripes), nil, nil
+		}
+	} else {
+		a := r.aggregator(id)
+		if order.Aggregator = r.aggregatorOrder(a); a.version < 0 {
+			order.Start = r.stripeFor(a)
 		}
 	}
 	return order
 }
 
 func (r *Run) trainerOrder(t *trainer) *bridge.TrainerOrder {
-	order := &bridge.TrainerOrder{Seed: t == r.seeder && r.checkpoint == nil, Stint: t.stint, Done: r.Excused(t.id)}
-	if needs := t.needs(); needs >= r.floor {
-		order.Updates = r.updates[needs-r.floor:]
+	order := &bridge.TrainerOrder{Seed: r.archive.seeds(t), Stint: t.stint, Done: r.Excused(t.id)}
+	if r.archive.cut.asked && t.modern() {
+		order.Cut = &bridge.Held{Generation: r.wire, Version: r.schedule.version}
+	}
+	if needs := t.needs(); needs >= r.archive.floor && !r.frozen() {
+		order.Updates = r.archive.updates[needs-r.archive.floor:]
 	}
 	for _, p := range t.parts {
-		if p.turn.number < r.closed {
+		if p.turn.number < r.schedule.closed {
 			continue
 		}
 		turn := bridge.Turn{
-			Number: p.turn.number, Needs: r.needs(p.turn.number), Samples: p.quota,
+			Number: p.turn.number, Needs: r.schedule.needs(p.turn.number), Samples: p.quota,
 			Before: p.turn.before, Total: p.turn.total,
 		}
 		for _, rows := range p.lot.Ranges {
@@ -44,11 +55,15 @@ func (r *Run) trainerOrder(t *trainer) *bridge.TrainerOrder {
 		}
 		order.Turns = append(order.Turns, turn)
 	}
-	if e := r.evaluation; e != nil && e.trainer == t {
+	if e := r.scorer.evaluation; e != nil && e.trainer == t {
 		order.Evaluate = new(e.Evaluation)
 		for _, slice := range r.cfg.Test {
-			order.Evaluate.Slices = append(order.Evaluate.Slices, r.onDataNodes(slice))
+			if !t.unscored {
+				order.Evaluate.Slices = append(order.Evaluate.Slices, r.onDataNodes(slice))
+			}
 		}
+	} else if slices.Contains(r.scorer.mirrors, t) {
+		order.Evaluate = new(r.scorer.mirror)
 	}
 	return order
 }
@@ -59,9 +74,9 @@ func (r *Run) onDataNodes(b bridge.Blob) bridge.Blob {
 }
 
 func (r *Run) aggregatorOrder(a *aggregator) *bridge.AggregatorOrder {
-	order := &bridge.AggregatorOrder{Stripe: a.stripe, KeepFrom: r.floor, Done: r.Excused(a.id)}
-	if r.saving != nil {
-		order.Save = r.saving.Version
+	order := &bridge.AggregatorOrder{Stripe: a.stripe, KeepFrom: r.archive.floor, Done: r.Excused(a.id)}
+	if r.archive.saving != nil {
+		order.Save = r.archive.saving.Version
 	}
 	list := func(t *turn) {
 		for _, p := range t.parts {
@@ -70,39 +85,12 @@ func (r *Run) aggregatorOrder(a *aggregator) *bridge.AggregatorOrder {
 			}
 		}
 	}
-	for _, t := range r.stepped {
+	for _, t := range r.schedule.stepped {
 		list(t)
 		order.Steps = append(order.Steps, t.step)
 	}
-	for _, t := range r.turns {
+	for _, t := range r.schedule.open {
 		list(t)
 	}
 	return order
 }
-
-func (r *Run) reorder(m *member) {
-	if !m.ordered {
-		m.ordered = true
-		r.effects.Ordered = append(r.effects.Ordered, m.id)
-	}
-}
-
-func (r *Run) reorderAggregators() {
-	for _, a := range r.aggregators {
-		if a != nil {
-			r.reorder(&a.member)
-		}
-	}
-}
-
-func (r *Run) reorderAll() {
-	r.reorderAggregators()
-	for _, t := range r.trainers {
-		r.reorder(&t.member)
-	}
-}
-
-// Pause is how long to hold back the next order or report after one of that
-// size. They only ever replace each other, so this bounds what a job with a
-// thousand trainers spends on them without delaying a small job.
-func Pause(size int) time.Duration { return time.Duration(max(size-4096, 0)) * time.Microsecond / 2 }

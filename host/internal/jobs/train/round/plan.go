@@ -14,6 +14,12 @@ const (
 	// retryAfter is how many turns a trainer sits without samples before its
 	// speed counts as unknown, which gets it measured again.
 	retryAfter = 8
+	// quietBatches is a silence that the spacing of reports does not explain.
+	quietBatches = 3
+	// A plan is revised after a third of what is left, so that its errors shrink
+	// towards the end, but near the end of a long turn no more than maxRevisions
+	// times in as long again. A gain below a hundredth of the turn is noise.
+	revisionShare, maxRevisions, leastGain = 3, 32, 100
 )
 
 // A Plan asks the strategy to share out one turn.
@@ -36,7 +42,16 @@ type pace struct {
 	hasPlan  bool
 
 	busy       float64
+	scored     int64
 	reportedAt time.Time
+	last       sending
+}
+
+// A sending is the moment at which a trainer ended a turn.
+type sending struct {
+	turn, stint int
+	at          time.Time
+	busy        float64
 }
 
 func smooth(old, sample time.Duration) time.Duration {
@@ -46,25 +61,24 @@ func smooth(old, sample time.Duration) time.Duration {
 	return (old + sample) / 2
 }
 
-func (r *Run) measure(t *trainer, report bridge.Report, now time.Time) {
+func (s *schedule) measure(t *trainer, report bridge.Report, now time.Time) {
 	said := report.Trainer
-	if said.Turn != t.turn || said.Done != t.done || report.Version != t.version || !t.acknowledged && said.Stint == t.stint {
+	if said.Turn != t.turn || said.Done != t.done || said.Scored != t.scored || report.Version != t.version || t.phase < loading && said.Stint == t.stint {
 		t.movedAt = now
 	}
-	if report.Version == r.version && t.version == r.version-1 && !r.publishedAt.IsZero() {
-		t.download = smooth(t.download, now.Sub(r.publishedAt))
+	if report.Version == s.version && t.version == s.version-1 && !s.publishedAt.IsZero() {
+		t.download = smooth(t.download, now.Sub(s.publishedAt))
 	}
-	t.turn, t.done = said.Turn, max(said.Done, 0)
+	t.turn, t.done, t.scored = said.Turn, max(said.Done, 0), said.Scored
 	if finite(said.Rate) && said.Rate > 0 {
 		t.rate = min(max(said.Rate, 1e-6), 1e12)
 	}
 	if p := t.part(said.Turn); p != nil && p.beganAt.IsZero() && said.Stint == t.stint {
 		p.beganAt = now
 	}
-	r.clock(t, said.Busy, now)
 }
 
-func (r *Run) batchTime(t *trainer) time.Duration {
+func (r *roster) batchTime(t *trainer) time.Duration {
 	if t.rate == 0 {
 		return 0
 	}
@@ -75,7 +89,7 @@ func seconds(s float64) time.Duration { return time.Duration(min(s, 1e8) * float
 
 // deal shares out a turn that is not live in the proportions of the last plan,
 // which is all that there is to go by when the strategy fails.
-func (r *Run) deal(t *turn) {
+func (s *schedule) deal(t *turn) {
 	var held int64
 	var sum float64
 	weights := make([]float64, len(t.parts))
@@ -88,11 +102,11 @@ func (r *Run) deal(t *turn) {
 		}
 		sum += weights[i]
 	}
-	t.before, t.total = r.ledger.Total()-r.ledger.Available()-held, r.target(t.number, held)
+	t.before, t.total = s.ledger.Total()-s.ledger.Available()-held, s.target(t.number, held)
 	if sum == 0 {
 		t.total, sum = 0, 1
 	}
-	batch := r.cfg.Training.BatchSize
+	batch := s.cfg.Training.BatchSize
 	shares := make([]int64, len(t.parts))
 	var reached float64
 	var dealt int64
@@ -103,37 +117,37 @@ func (r *Run) deal(t *turn) {
 		}
 		shares[i], dealt = upTo-dealt, upTo
 	}
-	r.apply(t.parts, shares)
+	s.apply(t.parts, shares)
 }
 
 // apply shrinks before it grows, so that the rows are there to grow into.
-func (r *Run) apply(parts []*part, shares []int64) {
+func (s *schedule) apply(parts []*part, shares []int64) {
 	for i, p := range parts {
 		if shares[i] < p.quota {
-			r.allot(p, shares[i])
+			s.allot(p, shares[i])
 		}
 	}
 	for i, p := range parts {
-		r.allot(p, shares[i])
+		s.allot(p, shares[i])
 	}
 }
 
 // revise asks again about the turns in progress, more often as they near
 // their end.
-func (r *Run) revise(now time.Time) {
-	for _, t := range r.turns {
+func (s *schedule) revise(now time.Time) {
+	for _, t := range s.open {
 		if t.live && !now.Before(t.reviseAt) {
-			r.requestPlan(t, now)
+			s.requestPlan(t, now)
 		}
 	}
 }
 
-func (r *Run) requestPlan(t *turn, now time.Time) {
-	plan := &Plan{turn: t, Round: sdk.Round{BatchSize: r.cfg.Training.BatchSize}}
+func (s *schedule) requestPlan(t *turn, now time.Time) {
+	plan := &Plan{turn: t, Round: sdk.Round{BatchSize: s.cfg.Training.BatchSize}}
 	measured := 0
 	for _, p := range t.parts {
 		if p.sent == nil && !p.trainer.draining {
-			view := r.view(p, now)
+			view := s.view(p, now)
 			if view.Rate > 0 {
 				measured++
 			}
@@ -141,16 +155,16 @@ func (r *Run) requestPlan(t *turn, now time.Time) {
 			plan.Round.Samples += max(p.quota, view.Done)
 		}
 	}
-	if len(plan.parts) < 2 || measured == 0 || plan.Round.Samples == 0 || r.paused() {
+	if len(plan.parts) < 2 || measured == 0 || plan.Round.Samples == 0 || s.paused() {
 		return
 	}
-	t.plan, r.effects.Plans = plan, append(r.effects.Plans, *plan)
+	t.plan, s.effects.Plans = plan, append(s.effects.Plans, *plan)
 	left := plan.finish(func(i int) int64 { return plan.parts[i].quota })
-	elapsed := now.Sub(latest(t.liveAt, r.closedAt))
-	t.reviseAt = now.Add(max(min(left/3, elapsed+TickEvery), elapsed/32))
+	elapsed := now.Sub(latest(t.liveAt, s.closedAt))
+	t.reviseAt = now.Add(max(min(left/revisionShare, elapsed+TickEvery), elapsed/maxRevisions))
 }
 
-func (r *Run) view(p *part, now time.Time) sdk.Trainer {
+func (s *schedule) view(p *part, now time.Time) sdk.Trainer {
 	t := p.trainer
 	view := sdk.Trainer{ID: t.worker, Rate: t.rate}
 	if t.idle >= retryAfter {
@@ -174,10 +188,10 @@ func (r *Run) view(p *part, now time.Time) sdk.Trainer {
 		}
 	}
 	// A trainer that has gone quiet is at most as fast as that silence allows.
-	if silence := now.Sub(t.movedAt); working && !p.beganAt.IsZero() && silence > hiccup+3*r.batchTime(t) {
-		view.Rate = float64(r.cfg.Training.BatchSize) / silence.Seconds()
+	if silence := now.Sub(t.movedAt); working && !p.beganAt.IsZero() && silence > hiccup+quietBatches*s.batchTime(t) {
+		view.Rate = float64(s.cfg.Training.BatchSize) / silence.Seconds()
 	}
-	if r.cfg.Overlap > 0 {
+	if s.cfg.Overlap > 0 {
 		// The exchange is hidden behind the next turn, so only computing counts.
 		if view.Rate > 0 && p.turn.live {
 			view.Wait = seconds(float64(ahead) / view.Rate)
@@ -206,11 +220,15 @@ func (p *Plan) finish(share func(int) int64) (last time.Duration) {
 // Planned takes in the strategy's answer, unless events have overtaken it. An
 // answer that breaks the rules is an error, and changes nothing.
 func (r *Run) Planned(plan Plan, shares []int64, now time.Time) error {
+	return r.schedule.replan(plan, shares, now)
+}
+
+func (s *schedule) replan(plan Plan, shares []int64, now time.Time) error {
 	if err := plan.check(shares); err != nil {
 		return err
 	}
 	t := plan.turn
-	if t.plan == nil || &t.plan.parts[0] != &plan.parts[0] || !r.isOpen(t) || r.paused() {
+	if t.plan == nil || &t.plan.parts[0] != &plan.parts[0] || !s.isOpen(t) || s.paused() {
 		return nil
 	}
 	t.plan = nil
@@ -226,21 +244,21 @@ func (r *Run) Planned(plan Plan, shares []int64, now time.Time) error {
 			p.trainer.planned = float64(shares[i]) * float64(len(shares)) / float64(plan.Round.Samples)
 			p.trainer.hasPlan = true
 		}
-		r.apply(plan.parts, shares)
+		s.apply(plan.parts, shares)
 		return nil
 	}
-	// Small gains are noise. Near the end of the data there may be no rows to
+	// Near the end of the data there may be no rows to
 	// give the fast trainers, and cutting the slow ones would only add a turn.
 	gain := plan.finish(func(i int) int64 { return plan.parts[i].quota }) - plan.finish(func(i int) int64 { return shares[i] })
-	if gain > max(TickEvery/2, now.Sub(latest(t.liveAt, r.closedAt))/100) && extra <= r.ledger.Available() {
-		r.apply(plan.parts, shares)
+	if gain > max(TickEvery/2, now.Sub(latest(t.liveAt, s.closedAt))/leastGain) && extra <= s.ledger.Available() {
+		s.apply(plan.parts, shares)
 	}
 	return nil
 }
 
-func (r *Run) isOpen(t *turn) bool {
-	i := t.number - r.closed
-	return i >= 0 && i < len(r.turns) && r.turns[i] == t
+func (s *schedule) isOpen(t *turn) bool {
+	i := t.number - s.closed
+	return i >= 0 && i < len(s.open) && s.open[i] == t
 }
 
 func (p *Plan) check(shares []int64) error {

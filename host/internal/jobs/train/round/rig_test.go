@@ -14,13 +14,16 @@ type puppet struct {
 	bridge.TrainerReport
 	id                  string
 	generation, version int
+	level               int
 	hasSent             bool
+	loss                float64
+	merged              float64           // the squared norm that it finds in each merged delta
 	squaredNorm         float64           // that it finds in each delta
 	refuses             map[string]string // the deltas of these workers, and why
 }
 
 func newPuppet(id string) *puppet {
-	return &puppet{id: id, version: -1, squaredNorm: 1, TrainerReport: bridge.TrainerReport{Turn: -1, Rate: 100}}
+	return &puppet{id: id, version: -1, squaredNorm: 1, loss: 1, TrainerReport: bridge.TrainerReport{Turn: -1, Rate: 100}}
 }
 
 func (p *puppet) blob(kind string, n int) bridge.Blob {
@@ -29,7 +32,10 @@ func (p *puppet) blob(kind string, n int) bridge.Blob {
 
 func (p *puppet) load(o bridge.Order) {
 	if o.Generation != p.generation {
-		p.generation, p.version = o.Generation, -1
+		if o.Keep == nil || *o.Keep != (bridge.Held{Generation: p.generation, Version: p.version}) {
+			p.version = -1
+		}
+		p.generation = o.Generation
 	}
 	if o.Start != nil {
 		p.version = max(p.version, o.Start.Version)
@@ -62,11 +68,11 @@ func (p *puppet) train(o bridge.Order, samples int64) bridge.Report {
 		}
 		if p.Done = max(p.Done, min(p.Done+samples, turns[i].Samples)); p.Done >= turns[i].Samples {
 			stripes := slices.Repeat([]bridge.Blob{p.blob("delta", p.Turn)}, o.Training.Stripes)
-			p.Sent = append(p.Sent, bridge.Sent{Turn: p.Turn, Samples: p.Done, Stripes: stripes, Metrics: map[string]float64{"loss": 1}})
+			p.Sent = append(p.Sent, bridge.Sent{Turn: p.Turn, Samples: p.Done, Stripes: stripes, Metrics: map[string]float64{"loss": p.loss}})
 			p.hasSent = true
 		}
 	}
-	return bridge.Report{Generation: p.generation, Version: p.version, Trainer: new(p.TrainerReport)}
+	return bridge.Report{Generation: p.generation, Version: p.version, Level: p.level, Trainer: new(p.TrainerReport)}
 }
 
 func (p *puppet) aggregate(o bridge.Order) bridge.Report {
@@ -76,12 +82,12 @@ func (p *puppet) aggregate(o bridge.Order) bridge.Report {
 		said.Summaries = append(said.Summaries, bridge.Summary{ID: d.ID, SquaredNorm: p.squaredNorm, Refusal: p.refuses[d.Blob.Peers[0]]})
 	}
 	for _, s := range o.Aggregator.Steps {
-		said.Updates, p.version = append(said.Updates, bridge.Stepped{Turn: s.Turn, Blob: p.blob("update", s.Turn)}), s.Turn+1
+		said.Updates, p.version = append(said.Updates, bridge.Stepped{Turn: s.Turn, Blob: p.blob("update", s.Turn), SquaredNorm: p.merged}), s.Turn+1
 	}
 	if v := o.Aggregator.Save; v > 0 {
 		said.Saved = &bridge.Saved{Version: v, Stripe: bridge.Stripe{Weights: p.blob("weights", v), State: p.blob("state", v)}}
 	}
-	return bridge.Report{Generation: p.generation, Version: p.version, Aggregator: &said}
+	return bridge.Report{Generation: p.generation, Version: p.version, Level: p.level, Aggregator: &said}
 }
 
 type failer interface {
@@ -96,6 +102,7 @@ type rig struct {
 	now     time.Time
 	puppets map[string]*puppet
 	diskErr error
+	level   int // of its puppets
 
 	plan    Plan
 	steps   map[int]bridge.Step
@@ -122,12 +129,17 @@ func testConfig() Config {
 // newRig returns a run whose first turn is live. Aggregators are "x0" and on.
 func newRig(t failer, cfg Config, from *Checkpoint, trainers ...string) *rig {
 	t.Helper()
-	run, err := New(cfg, from)
+	return newRigAt(0, t, cfg, from, trainers...)
+}
+
+func newRigAt(level int, t failer, cfg Config, from *Checkpoint, trainers ...string) *rig {
+	t.Helper()
+	run, err := New(cfg, from, nil, time.Time{})
 	if err != nil {
 		t.Fatalf("%v", err)
 	}
 	g := &rig{
-		Run: run, t: t, now: time.Unix(1e9, 0).UTC(),
+		Run: run, t: t, level: level, now: time.Unix(1e9, 0).UTC(),
 		puppets: map[string]*puppet{}, steps: map[int]bridge.Step{}, evicted: map[string]string{},
 	}
 	for i := range cfg.Training.Stripes {
@@ -141,7 +153,8 @@ func newRig(t failer, cfg Config, from *Checkpoint, trainers ...string) *rig {
 }
 
 func (g *rig) join(id string) {
-	if g.puppets[id] = newPuppet(id); id[0] == 'x' {
+	g.puppets[id] = newPuppet(id)
+	if g.puppets[id].level = g.level; id[0] == 'x' {
 		g.AddAggregator(id, id, g.now)
 	} else {
 		g.AddTrainer(id, id, g.now)
@@ -153,7 +166,7 @@ func (g *rig) act() {
 	e := g.Effects()
 	g.notes += strings.Join(append(e.Notes, ""), "\n")
 	for _, eviction := range e.Evictions {
-		g.evicted[eviction.Member] = eviction.Reason
+		g.evicted[eviction.Participant] = eviction.Reason
 	}
 	if n := len(e.Plans); n > 0 {
 		g.plan = e.Plans[n-1]

@@ -2,7 +2,7 @@
 // rows, which deltas count, when to save, and what to do when anyone is lost.
 //
 // A Run is a pure state machine. Events and the time go in; Effects and each
-// member's Order come out. The protocol is described in package bridge.
+// participant's Order come out. The protocol is described in package bridge.
 package round
 
 import (
@@ -10,7 +10,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/ledger"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
+	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -19,6 +20,9 @@ type Config struct {
 	Name     string // the job's
 	Self     string // the scheduler's peer id, which serves checkpoints
 	Training bridge.Training
+	// Incarnation rises by at least one with each start of the scheduler.
+	Incarnation uint64
+	Auto        Auto
 
 	Slices []Slice
 	Test   []bridge.Blob
@@ -32,12 +36,20 @@ type Config struct {
 	// Quorum is the part of a turn's samples after which Grace starts to run.
 	Quorum float64
 	Grace  time.Duration
-	// Stall is how long a member may hold the run up without a sign of progress.
+	// Stall is how long a participant may hold the run up without a sign of progress.
 	Stall    time.Duration
 	ClipNorm float64 // 0 for none
 
 	EvaluateEvery   int // rounds; 0 for about ten times a run, as time allows
 	CheckpointEvery time.Duration
+}
+
+// Auto says which settings a run chooses. It starts from those in its Config.
+type Auto struct {
+	Length      bool // SamplesPerRound follows Paced
+	Outer       bool
+	Aggregators bool // the number of stripes follows Restripe, for which the run waits
+	Stall       bool // a trainer at work gets less than Stall
 }
 
 // A Slice is one file of the training split.
@@ -48,103 +60,73 @@ type Slice struct {
 
 // Effects is what a run asks of the world around it.
 type Effects struct {
-	Ordered    []string    // members whose Order has changed
+	Ordered    []string    // participants whose Order has changed
 	Plans      []Plan      // answer each with Planned, unless the strategy fails
 	Judgements []Judgement // answer each with Judged
+	Timing     *sdk.Timing // answer with Paced, if the strategy has a say
 	Commit     *Checkpoint // fetch and store it, then call Committed
-	Evictions  []Eviction  // members to replace; the run has already let them go
+	Evictions  []Eviction  // participants to replace; the run has already let them go
 	Result     *Result
+	Marked     bool // the Journal has changed
 	Measured   []Measurement
 	Notes      []string // for the job's log
 }
 
-// An Eviction is a member that did its work badly or not at all.
+// An Eviction is a participant that did its work badly or not at all.
 type Eviction struct {
-	Member, Reason string
+	Participant, Reason string
+	Blameless           bool // it only needs a fresh start
 }
 
 // A Result is the finished model, on the trainer that scored it. Fetch it and
-// call Finish, or have that member Leave so that another takes over.
+// call Finish, or have that participant Leave so that another takes over.
 type Result struct {
-	Member string
-	Files  map[string]bridge.Blob
+	Participant string
+	Files       map[string]bridge.Blob
+	Mirrors     []string // other workers that have been asked for the same weights
 }
 
-// member is what trainers and aggregators have in common.
-type member struct {
-	id, worker string
-	version    int // of the weights that it holds in this generation, or -1
-	draining   bool
-	excused    bool
-	ordered    bool      // it is in effects.Ordered
-	movedAt    time.Time // when it last made progress, or was last not needed
-}
-
-// A Run is one job's training.
+// A Run is one job's training. It takes in the events, and leaves the rest to
+// its parts, each of which knows only those listed before it.
 type Run struct {
-	cfg      Config
+	*roster
+	schedule *schedule
+	books    *books
+	tuner    *tuner
+	archive  *archive
+	scorer   *scorer
+	recovery
 	replicas []string // the data nodes
-	effects  Effects
-	finished bool
-
-	trainers    []*trainer // in order of joining, so that a run replays exactly
-	trainerByID map[string]*trainer
-	aggregators []*aggregator // by stripe; nil where one is missing
-	staying     int           // trainers that are not draining
-	active      int           // trainers that get a part in new turns
-	seeder      *trainer
-
-	checkpoint *Checkpoint // the last one committed; nil until there are first weights
-	generation int
-	serial     int // numbers plans and evaluations
-	cadence    cadence
-	timeline   []Span
-
-	attempt
 }
 
-// attempt is all that a return to the checkpoint throws away.
-type attempt struct {
-	ledger *ledger.Ledger
-	tally  Tally
-	means  Means // of the current round
-
-	turns   []*turn // open, and numbered from closed on
-	closed  int     // turns whose accepted set is named
-	version int     // turns whose update is published
-	stepped []*turn // closed, and numbered from version on
-	deltas  map[string]*part
-
-	firstReady time.Time // when the first trainer could have started
-	began      time.Time // when the first turn opened
-	usedBefore int64     // samples that were counted by then
-	closedAt   time.Time
-
-	archive
-	evaluation *evaluation
-	scoredAt   int // the version of the last evaluation, or -1
-	resultFrom *trainer
-}
-
-// New returns a run that starts from a checkpoint, or afresh if from is nil.
-func New(cfg Config, from *Checkpoint) (*Run, error) {
+// New returns a run that starts from a checkpoint, or afresh if from is nil. With
+// a journal, it first looks for trainers that hold later weights.
+func New(cfg Config, from *Checkpoint, journal *Journal, now time.Time) (*Run, error) {
 	rows := make([]int64, len(cfg.Slices))
 	for i, s := range cfg.Slices {
 		rows[i] = s.Rows
 	}
-	r := &Run{cfg: cfg, trainerByID: map[string]*trainer{}, aggregators: make([]*aggregator, cfg.Training.Stripes)}
-	r.ledger = ledger.New(rows, cfg.Epochs, cfg.Training.Seed)
-	r.cfg.Training.Samples = r.ledger.Total()
+	r := &Run{roster: &roster{cfg: cfg, trainerByID: map[string]*trainer{}}}
+	r.schedule = &schedule{ledger: ledger.New(rows, cfg.Epochs, cfg.Training.Seed)}
+	r.books = &books{roster: r.roster, schedule: r.schedule}
+	r.tuner = &tuner{roster: r.roster, schedule: r.schedule, books: r.books}
+	r.archive = &archive{roster: r.roster, schedule: r.schedule, books: r.books, undecided: cfg.Auto.Aggregators}
+	r.scorer = &scorer{roster: r.roster, schedule: r.schedule, books: r.books, archive: r.archive}
+	r.cfg.Training.Samples = r.schedule.ledger.Total()
+	r.setStripes(cfg.Training.Stripes)
 	if from != nil {
-		if _, err := r.ledger.Restore(from.Ledger); err != nil {
+		if _, err := r.schedule.ledger.Restore(from.Ledger); err != nil {
 			return nil, fmt.Errorf("the checkpoint does not fit the dataset: %w", err)
 		}
-		if from.Version < 0 || from.Version > 0 && len(from.Stripes) != cfg.Training.Stripes {
-			return nil, fmt.Errorf("the checkpoint has %d stripes of version %d, and the job %d aggregators", len(from.Stripes), from.Version, cfg.Training.Stripes)
+		if n := len(from.Stripes); from.Version < 0 || from.Version > 0 && (n == 0 || n != cfg.Training.Stripes && !cfg.Auto.Aggregators) {
+			return nil, fmt.Errorf("the checkpoint has %d stripes of version %d, and the job %d aggregators", n, from.Version, cfg.Training.Stripes)
 		}
-		r.checkpoint, r.generation = from.heldBy(cfg.Self), from.Generation
+		r.archive.checkpoint, r.archive.stored, r.generation = from.heldBy(cfg.Self), true, from.Generation
 	}
-	r.rewind()
+	r.resume(r.archive.checkpoint, nil)
+	if from != nil && journal != nil {
+		r.replay(*journal, now)
+	}
 	return r, nil
 }
 
@@ -153,7 +135,7 @@ func (r *Run) Effects() Effects {
 	out := r.effects
 	r.effects = Effects{}
 	out.Ordered = slices.DeleteFunc(out.Ordered, func(id string) bool {
-		m := r.member(id)
+		m := r.participant(id)
 		if m != nil {
 			m.ordered = false
 		}
@@ -164,76 +146,119 @@ func (r *Run) Effects() Effects {
 
 // AddTrainer brings in a trainer, which gets work once it has caught up.
 func (r *Run) AddTrainer(id, worker string, now time.Time) {
-	t := &trainer{member: member{id: id, worker: worker, version: -1, movedAt: now}}
+	t := &trainer{participant: participant{id: id, worker: worker, version: -1, movedAt: now}}
 	r.trainers, r.trainerByID[id] = append(r.trainers, t), t
 	r.staying++
-	r.reorder(&t.member)
+	r.newStint(t)
+	r.reorder(&t.participant)
 	r.advance(now)
 }
 
 // AddAggregator gives a stripe that has no aggregator to a new one.
 func (r *Run) AddAggregator(id, worker string, now time.Time) {
-	stripe := slices.Index(r.aggregators, nil)
+	stripe := slices.Index(r.seats, worker)
+	if stripe < 0 || r.aggregators[stripe] != nil {
+		stripe = slices.Index(r.aggregators, nil)
+	}
 	if stripe < 0 {
-		r.effects.Evictions = append(r.effects.Evictions, Eviction{id, "every stripe already has an aggregator"})
+		r.effects.Evictions = append(r.effects.Evictions, Eviction{Participant: id, Reason: "every stripe already has an aggregator"})
 		return
 	}
-	a := &aggregator{member: member{id: id, worker: worker, version: -1, movedAt: now}, stripe: stripe}
-	r.aggregators[stripe] = a
-	r.reorder(&a.member)
-}
-
-// Leave takes a member out. A trainer's rows are trained again by others. An
-// aggregator takes a stripe of the weights with it, so the run returns to its
-// checkpoint.
-func (r *Run) Leave(id string, now time.Time) {
-	r.remove(id)
+	a := &aggregator{participant: participant{id: id, worker: worker, version: -1, movedAt: now, phase: loading}, stripe: stripe}
+	r.aggregators[stripe], r.seats[stripe] = a, worker
+	r.reorder(&a.participant)
 	r.advance(now)
 }
 
-func (r *Run) remove(id string) {
+// Aggregators returns the aggregator of each stripe, or "" where there is none.
+func (r *Run) Aggregators() []string {
+	ids := make([]string, len(r.aggregators))
+	for i, a := range r.aggregators {
+		if a != nil {
+			ids[i] = a.id
+		}
+	}
+	return ids
+}
+
+// Restripe cuts the model into that many stripes, which have no aggregators yet.
+// It costs the turns in hand.
+func (r *Run) Restripe(stripes int, now time.Time) {
+	for _, t := range r.trainers {
+		t.restriped = t.restriped || stripes != len(r.aggregators)
+	}
+	r.setStripes(stripes)
+	r.interrupt("", now)
+}
+
+func (r *Run) setStripes(n int) {
+	r.cfg.Training.Stripes, r.aggregators, r.seats = n, make([]*aggregator, n), make([]string, n)
+}
+
+// Settle says whether the aggregators are those to go on with. Until they are,
+// none loads any weights.
+func (r *Run) Settle(settled bool, now time.Time) {
+	if r.archive.undecided == settled {
+		r.archive.undecided = !settled
+		r.advance(now)
+	}
+}
+
+// Leave takes a participant out. A trainer's rows are trained again by others. An
+// aggregator takes a stripe with it, so the run is interrupted.
+func (r *Run) Leave(id string, now time.Time) {
+	r.remove(id, now)
+	r.advance(now)
+}
+
+func (r *Run) remove(id string, now time.Time) {
 	if t := r.trainerByID[id]; t != nil {
-		r.removeTrainer(t)
+		r.removeTrainer(t, now)
 	} else if a := r.aggregator(id); a != nil {
 		r.aggregators[a.stripe] = nil
-		if r.checkpoint != nil && r.resultFrom == nil && !r.finished && (a.version >= 0 || !r.began.IsZero()) {
-			if !a.excused {
-				r.note("lost an aggregator; returning to the checkpoint of round %d", r.checkpoint.Tally.Rounds)
-			}
-			r.rewind()
+		switch {
+		case r.scorer.resultFrom != nil || a.version < 0 && r.schedule.began.IsZero():
+		case a.phase == excused:
+			r.interrupt("", now)
+		default:
+			r.interrupt("lost an aggregator", now)
 		}
 	}
 }
 
-// Drain has a member hand in what it has done, and then excuses it.
+// Drain has a participant hand in what it has done, and then excuses it.
 func (r *Run) Drain(id string, now time.Time) {
-	m := r.member(id)
+	m := r.participant(id)
 	if m == nil || m.draining {
 		return
 	}
 	m.draining = true
 	if t := r.trainerByID[id]; t != nil {
 		r.staying--
-		r.wrapUp(t)
+		r.schedule.wrapUp(t)
 	} else {
 		for _, t := range r.trainers {
-			r.wrapUp(t)
+			r.schedule.wrapUp(t)
 		}
 	}
 	r.advance(now)
 }
 
-// Excused reports whether a member has been told that it may exit.
+// Excused reports whether a participant has been told that it may exit.
 func (r *Run) Excused(id string) bool {
-	m := r.member(id)
-	return m != nil && (m.excused || r.finished)
+	m := r.participant(id)
+	return m != nil && (m.phase == excused || r.finished)
 }
 
-// Report takes in what a member says of itself.
+// Report takes in what a participant says of itself.
 func (r *Run) Report(id string, report bridge.Report, now time.Time) {
+	if m := r.participant(id); m != nil && m.level == 0 {
+		m.level = max(report.Level, 1)
+		r.reorder(m)
+	}
 	if t := r.trainerByID[id]; t != nil && report.Trainer != nil {
 		r.trainerReported(t, report, now)
-	} else if a := r.aggregator(id); a != nil && report.Aggregator != nil && report.Generation == r.generation {
+	} else if a := r.aggregator(id); a != nil && report.Aggregator != nil && report.Generation == r.wire && !r.frozen() {
 		r.aggregatorReported(a, report, now)
 	}
 	r.advance(now)
@@ -247,14 +272,6 @@ func (r *Run) SetReplicas(peers []string) {
 	}
 }
 
-// Pardon says that the trainers are not to blame for standing still until now,
-// as when there is no data node.
-func (r *Run) Pardon(now time.Time) {
-	for _, t := range r.trainers {
-		t.movedAt = now
-	}
-}
-
 // TickEvery is how often Tick should be called.
 const TickEvery = 50 * time.Millisecond
 
@@ -262,15 +279,13 @@ const TickEvery = 50 * time.Millisecond
 // grows with the number of trainers without a turn having ended.
 func (r *Run) Tick(now time.Time) {
 	r.evictStalled(now)
-	for _, t := range r.trainers {
-		r.attend(t, now)
-	}
-	r.enforceGrace(now)
-	r.revise(now)
+	r.attendAll(now)
+	r.schedule.enforceGrace(now)
+	r.schedule.revise(now)
 	r.advance(now)
 }
 
-// Finish tells every member that the run is over.
+// Finish tells every participant that the run is over.
 func (r *Run) Finish() {
 	r.finished = true
 	r.reorderAll()
@@ -281,67 +296,29 @@ func (r *Run) advance(now time.Time) {
 	if r.finished {
 		return
 	}
-	if r.checkpoint == nil {
-		r.seekSeed()
+	if r.frozen() && !r.thaw(now) {
+		return
+	}
+	if r.archive.seekSeed(now); r.archive.checkpoint == nil {
+		r.tuner.begin()
 		r.excuseAggregators()
 		return
 	}
-	r.openTurns(now)
-	for r.closeTurn(now) || r.publish(now) {
-		r.openTurns(now)
+	if r.supply(now); r.frozen() {
+		return
 	}
-	r.requestSave(now)
-	r.requestEvaluation(now)
+	r.schedule.openTurns(now)
+	for r.closeTurn(now) || r.publish(now) {
+		r.schedule.openTurns(now)
+	}
+	if r.archive.requestSave(now) {
+		r.attendAll(now)
+	}
+	r.scorer.requestEvaluation(now)
 	r.excuseAggregators()
 }
 
-// rewind starts a new generation from the checkpoint.
-func (r *Run) rewind() {
-	from := r.checkpoint
-	if from == nil {
-		from = &Checkpoint{}
-	}
-	restored, err := r.ledger.Restore(from.Ledger)
-	if err != nil {
-		panic(err) // New checked it, or this ledger made it
-	}
-	r.generation++
-	r.attempt = attempt{
-		ledger: restored, tally: from.Tally.clone(), closed: from.Version, version: from.Version,
-		deltas: map[string]*part{}, scoredAt: -1,
-		archive: archive{floor: from.Version, snapshot: from.start()},
-	}
-	if from.Version > 0 {
-		r.scoredAt = from.Version
-	}
-	r.active = 0
-	for _, t := range r.trainers {
-		t.version, t.start, t.parts, t.active, t.acknowledged = -1, nil, nil, false, false
-		t.stint++
-	}
-	for _, a := range r.aggregators {
-		if a != nil {
-			a.version, a.updates, a.saved = -1, nil, nil
-		}
-	}
-	r.reorderAll()
-}
-
-func (r *Run) member(id string) *member {
-	if t := r.trainerByID[id]; t != nil {
-		return &t.member
-	}
-	if a := r.aggregator(id); a != nil {
-		return &a.member
-	}
-	return nil
-}
-
-func (r *Run) evict(m *member, reason string) {
-	r.effects.Evictions = append(r.effects.Evictions, Eviction{m.id, reason})
-	r.remove(m.id)
-}
-
-func (r *Run) note(format string, args ...any) {
-	r.effects.Notes = append(r.effects.Notes, fmt.Sprintf(format, args...))
+func (r *Run) evict(m *participant, reason string, now time.Time) {
+	r.effects.Evictions = append(r.effects.Evictions, Eviction{Participant: m.id, Reason: reason})
+	r.remove(m.id, now)
 }

@@ -29,7 +29,7 @@ func TestTrainersWithoutDataAreNotTakenForHung(t *testing.T) {
 	g := newRig(t, testConfig(), nil, "a")
 	for range 3 {
 		g.wait(40 * time.Minute)
-		g.Pardon(g.now)
+		g.ResetStalls(false, g.now)
 	}
 	if len(g.evicted) > 0 {
 		t.Errorf("evicted %v", g.evicted)

@@ -4,6 +4,8 @@ import (
 	"maps"
 	"slices"
 	"time"
+
+	"github.com/hypha-host/hypha/host/internal/base/means"
 )
 
 const maxSpans = 2048
@@ -17,6 +19,7 @@ type Tally struct {
 	Busy        float64            `json:"busy"`    // seconds that trainers computed
 	Present     float64            `json:"present"` // seconds that they could have
 	Metrics     map[string]float64 `json:"metrics"` // the latest value of each
+	Tuning      Tuning             `json:"tuning,omitzero"`
 	// History grows with every round, so whoever stores checkpoints keeps it
 	// beside them, and writes each point once.
 	History []Point `json:"-"`
@@ -33,10 +36,11 @@ func (t Tally) clone() Tally {
 
 // A Point is the metrics of one round, or of one evaluation.
 type Point struct {
-	Round   int                `json:"round"`
-	Samples int64              `json:"samples"`
-	Time    time.Time          `json:"time"`
-	Metrics map[string]float64 `json:"metrics"`
+	Round    int                `json:"round"`
+	Samples  int64              `json:"samples"`
+	Time     time.Time          `json:"time"`
+	Metrics  map[string]float64 `json:"metrics"`
+	Settings Settings           `json:"settings,omitzero"` // of a round
 }
 
 // A Measurement is one trainer's metrics, or with no Worker those of the run.
@@ -57,54 +61,68 @@ type Span struct {
 	Arrived time.Time `json:"arrived"`
 }
 
-// record adds an accepted part to the metrics and the timeline.
-func (r *Run) record(p *part) {
-	t, round := p.trainer, r.roundOf(p.turn.number)
+// books are a run's figures.
+type books struct {
+	*roster
+	schedule *schedule
+
+	tally    Tally
+	round    means.Means // the metrics of the current one
+	timeline []Span
+}
+
+// count adds an accepted part to the metrics and the timeline.
+func (b *books) count(p *part) {
+	t, round := p.trainer, b.roundOf(p.turn.number)
 	if p.quota == 0 {
 		t.idle++
 		return
 	}
 	t.idle = 0
-	r.tally.Rounds = round
-	r.means.Add(p.sent.Metrics, float64(p.quota))
-	if len(p.sent.Metrics) <= maxMetrics {
-		r.effects.Measured = append(r.effects.Measured, Measurement{t.worker, round, p.sent.Metrics})
+	b.tally.Rounds = round
+	b.round.Add(p.sent.Metrics, float64(p.quota))
+	if len(p.sent.Metrics) <= means.MaxMetrics {
+		b.effects.Measured = append(b.effects.Measured, Measurement{t.worker, round, p.sent.Metrics})
 	}
-	if len(r.timeline) >= 2*maxSpans {
-		r.timeline = slices.Clone(r.timeline[maxSpans:])
+	if len(b.timeline) >= 2*maxSpans {
+		b.timeline = slices.Clone(b.timeline[maxSpans:])
 	}
 	// In a short turn, the first report may come only with the delta.
 	began := p.beganAt
 	if t.rate > 0 && (began.IsZero() || !began.Before(p.sentAt)) {
 		began = latest(p.sentAt.Add(-seconds(float64(p.quota)/t.rate)), p.turn.liveAt)
 	}
-	r.timeline = append(r.timeline, Span{t.worker, round, p.quota, began, p.sentAt, p.arrivedAt})
+	b.timeline = append(b.timeline, Span{t.worker, round, p.quota, began, p.sentAt, p.arrivedAt})
 }
 
-func (r *Run) endRound(now time.Time) {
-	if r.means != nil {
-		r.plot(Point{Round: r.tally.Rounds, Samples: r.ledger.Used(), Time: now, Metrics: r.means.Values("")})
-		r.means = nil
+// endRound returns the round's metrics, or nil if it had no samples.
+func (b *books) endRound(settings Settings, now time.Time) map[string]float64 {
+	if b.round == nil {
+		return nil
 	}
+	metrics := b.round.Values("")
+	b.plot(Point{Round: b.tally.Rounds, Samples: b.schedule.ledger.Used(), Time: now, Metrics: metrics, Settings: settings})
+	b.round = nil
+	return metrics
 }
 
-func (r *Run) plot(p Point) {
-	r.tally.History = append(r.tally.History, p)
-	if len(r.tally.Metrics) > 4*maxMetrics {
-		clear(r.tally.Metrics) // a trainer makes up new names in every round
+func (b *books) plot(p Point) {
+	b.tally.History = append(b.tally.History, p)
+	if len(b.tally.Metrics) > 4*means.MaxMetrics {
+		clear(b.tally.Metrics) // a trainer makes up new names in every round
 	}
-	maps.Copy(r.tally.Metrics, p.Metrics)
-	r.effects.Measured = append(r.effects.Measured, Measurement{Round: p.Round, Metrics: p.Metrics})
+	maps.Copy(b.tally.Metrics, p.Metrics)
+	b.effects.Measured = append(b.effects.Measured, Measurement{Round: p.Round, Metrics: p.Metrics})
 }
 
 // clock adds up how much of its time in the run a trainer has spent computing.
-func (r *Run) clock(t *trainer, busy float64, now time.Time) {
+func (b *books) clock(t *trainer, busy float64, now time.Time) {
 	if !finite(busy) || busy < t.busy {
 		return
 	}
-	if !r.began.IsZero() && !r.Trained() && t.rate > 0 && !t.reportedAt.IsZero() {
-		r.tally.Present += now.Sub(latest(t.reportedAt, r.began)).Seconds()
-		r.tally.Busy = min(r.tally.Busy+busy-t.busy, 2*r.tally.Present)
+	if !b.schedule.began.IsZero() && !b.schedule.trained() && t.rate > 0 && !t.reportedAt.IsZero() {
+		b.tally.Present += now.Sub(latest(t.reportedAt, b.schedule.began)).Seconds()
+		b.tally.Busy = min(b.tally.Busy+busy-t.busy, 2*b.tally.Present)
 	}
 	t.busy, t.reportedAt = busy, now
 }

@@ -12,54 +12,75 @@ import (
 // maxStrikes is how many refusals in a row get a trainer replaced.
 const maxStrikes = 3
 
+// maxDoublings keeps a suspension to about two minutes at the default grace.
+const maxDoublings = 6
+
 type trainer struct {
-	member
-	built bool          // it has reported, so its model exists
-	start *bridge.Start // the weights that it is loading
+	participant
+	start     *bridge.Start // the weights that it is loading
+	given     *bridge.Start // or last was, and which its host may still have
+	base      *bridge.Base  // its own first weights
+	cut       *bridge.Start // the global weights, as it offers them to aggregators
+	restriped bool          // the number of stripes has changed since it joined
+	unscored  bool          // its model has no way to score
 
-	stint        int
-	acknowledged bool    // it has reported this stint
-	active       bool    // it gets a part in each new turn
-	parts        []*part // of this stint, until their rows are used
+	stint int
+	parts []*part // of this stint, until their rows are used
 
-	strikes int // refusals since it last had rows counted
-	misses  int // late turns since then
-	benched time.Time
+	strikes        int // refusals since it last had rows counted
+	misses         int // late turns since then
+	suspendedUntil time.Time
 
 	pace
 }
 
 func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 	said := report.Trainer
-	t.built = true
-	if report.Generation != r.generation {
+	r.become(&t.participant, max(t.phase, resetting))
+	if t.unscored, r.archive.holdable = said.Unscored, r.archive.holdable || t.modern(); t.base == nil && said.Base != nil {
+		t.base = said.Base
+		r.reorder(&t.participant)
+	}
+	if t.old() && t.restriped {
+		r.effects.Evictions = append(r.effects.Evictions, Eviction{t.id, "it must start again, to follow a change of aggregators", true})
+		r.remove(t.id, now)
+		return
+	}
+	if report.Generation != r.wire || r.frozen() {
+		if report.Generation == r.wire && said.Stint == t.stint {
+			t.version = report.Version
+			r.become(&t.participant, loading)
+		}
 		r.attend(t, now)
 		return
 	}
-	if t == r.seeder && said.Base != nil && r.checkpoint == nil && r.committing == nil {
-		r.commitBase(t, *said.Base, now)
-	}
-	r.measure(t, report, now)
+	r.schedule.measure(t, report, now)
+	r.books.clock(t, said.Busy, now)
 
 	had := t.version
-	t.version = min(max(report.Version, -1), r.version)
+	t.version = min(max(report.Version, -1), r.schedule.version)
 	if t.start != nil && t.version >= t.start.Version {
 		t.start = nil
+		r.reorder(&t.participant)
 	}
 	if had >= 0 && t.version < 0 {
-		r.refuse(t, "its weights differ from the aggregators'")
+		r.refuse(t, "its weights differ from the aggregators'", now)
 		return
 	}
+	if c := said.Cut; r.archive.cut.asked && t.cut == nil && c != nil && c.Version == r.schedule.version && len(c.Stripes) == len(r.aggregators) {
+		t.cut, t.movedAt = c, now
+		r.reorderAggregators()
+	}
 	if said.Stint == t.stint {
-		t.acknowledged = true
+		r.become(&t.participant, max(t.phase, loading))
 		for _, sent := range said.Sent {
-			if p := t.part(sent.Turn); p != nil && p.sent == nil && p.turn.live && !r.receive(p, sent, now) {
+			if p := t.part(sent.Turn); p != nil && p.sent == nil && p.turn.live && !r.receive(p, sent, said.Busy, now) {
 				return
 			}
 		}
 	}
 	if said.Evaluated != nil {
-		r.evaluated(t, *said.Evaluated, now)
+		r.scorer.evaluated(t, *said.Evaluated, now)
 	}
 	r.attend(t, now)
 }
@@ -68,20 +89,28 @@ func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 func (r *Run) attend(t *trainer, now time.Time) {
 	switch {
 	case t.draining:
-		if !t.excused && !t.owes(r.closed, r.cfg.Training.Fragments) && r.resultFrom != t {
-			r.retire(t)
-			t.excused = true
+		if t.phase != excused && !t.owes(r.schedule.closed, r.cfg.Training.Fragments) && r.scorer.resultFrom != t &&
+			(t != r.archive.seeder || r.archive.committing == nil || r.archive.stored) {
+			r.schedule.retire(t)
+			r.become(&t.participant, excused)
 		}
-	case t.active || !t.built || r.checkpoint == nil:
-	case t.needs() < r.floor:
-		if start := r.usableSnapshot(); start != nil {
-			t.start = start
-			r.reorder(&t.member)
-		} else {
-			r.wanted = true
+	case t.phase == working || t.phase == building || r.archive.checkpoint == nil || r.frozen():
+	case t.modern() && t.base == nil && r.archive.seeds(t): // loading would overwrite them
+	case t.needs() < r.archive.floor:
+		if start := r.archive.usableSnapshot(t); start != nil {
+			t.start, t.given = start, start
+			r.reorder(&t.participant)
+		} else if t.phase == loading && (t.modern() || r.archive.stored) {
+			r.archive.wanted = true
 		}
-	case t.start == nil && t.acknowledged && t.version >= r.version-r.cfg.Overlap && (r.active == 0 || !now.Before(t.benched)):
-		r.admit(t, now)
+	case t.start == nil && t.phase == loading && t.version >= r.schedule.version-r.cfg.Overlap && (r.active == 0 || !now.Before(t.suspendedUntil)):
+		r.schedule.admit(t, now)
+	}
+}
+
+func (r *Run) attendAll(now time.Time) {
+	for _, t := range r.trainers {
+		r.attend(t, now)
 	}
 }
 
@@ -95,15 +124,15 @@ func (t *trainer) needs() int {
 
 // admit gives a trainer a part in the turns that nobody can have started, so
 // that nobody waits for it to fetch its first slices.
-func (r *Run) admit(t *trainer, now time.Time) {
-	t.active, t.movedAt = true, now
-	r.active++
-	if r.firstReady.IsZero() {
-		r.firstReady = now
+func (s *schedule) admit(t *trainer, now time.Time) {
+	t.movedAt = now
+	s.become(&t.participant, working)
+	if s.firstReady.IsZero() {
+		s.firstReady = now
 	}
-	for _, turn := range r.turns {
+	for _, turn := range s.open {
 		if !turn.live {
-			r.addPart(turn, t)
+			s.addPart(turn, t)
 		}
 	}
 }
@@ -126,70 +155,69 @@ func (t *trainer) owes(turn, fragments int) bool {
 }
 
 // wrapUp has a trainer end its turns where it stands.
-func (r *Run) wrapUp(t *trainer) {
+func (s *schedule) wrapUp(t *trainer) {
 	for _, p := range t.parts {
 		if p.sent == nil {
-			r.allot(p, 0)
+			s.allot(p, 0)
 		}
 	}
 }
 
 // retire takes a trainer out of its turns and returns its rows.
-func (r *Run) retire(t *trainer) {
+func (s *schedule) retire(t *trainer) {
 	for _, p := range t.parts {
-		r.ledger.Trim(&p.lot, 0)
-		if p.turn.number >= r.closed {
-			r.removePart(p)
+		s.ledger.Trim(&p.lot, 0)
+		if p.turn.number >= s.closed {
+			s.removePart(p)
 		}
 	}
-	r.ledger.Forget(t.id)
-	if t.active {
-		r.active--
-	}
-	t.parts, t.active = nil, false
-	r.reorder(&t.member)
+	s.ledger.Forget(t.id)
+	t.parts = nil
+	s.become(&t.participant, min(t.phase, loading))
+	s.reorder(&t.participant)
 }
 
 // writeOff discards all of a trainer's work that is not yet counted.
-func (r *Run) writeOff(t *trainer) {
-	r.retire(t)
-	t.stint++
-	t.acknowledged = false
+func (s *schedule) writeOff(t *trainer) {
+	s.retire(t)
+	s.newStint(t)
 }
 
-// bench writes a trainer off, and keeps it out for longer each time, so that
+// suspend writes a trainer off, and keeps it out for longer each time, so that
 // one that is always late seldom costs the others a grace period.
-func (r *Run) bench(t *trainer, now time.Time) {
-	r.writeOff(t)
-	t.benched = now.Add(r.cfg.Grace * (1<<min(t.misses, 6) - 1))
+func (s *schedule) suspend(t *trainer, now time.Time) {
+	s.writeOff(t)
+	t.suspendedUntil = now.Add(s.cfg.Grace * (1<<min(t.misses, maxDoublings) - 1))
 	t.misses++
 }
 
-func (r *Run) refuse(t *trainer, reason string) {
+func (r *Run) refuse(t *trainer, reason string, now time.Time) {
 	reason = fmt.Sprintf("%.500s", reason)
 	r.note("refused the update of trainer %s: %s", t.worker, reason)
-	r.writeOff(t)
+	r.schedule.writeOff(t)
 	if t.strikes++; t.strikes >= maxStrikes {
-		r.evict(&t.member, fmt.Sprintf("%d of its updates in a row were refused, the last because %s", t.strikes, reason))
+		r.evict(&t.participant, fmt.Sprintf("%d of its updates in a row were refused, the last because %s", t.strikes, reason), now)
 	}
 }
 
-func (r *Run) removeTrainer(t *trainer) {
-	r.retire(t)
+func (r *Run) removeTrainer(t *trainer, now time.Time) {
+	r.schedule.retire(t)
 	r.trainers = slices.DeleteFunc(r.trainers, func(other *trainer) bool { return other == t })
 	delete(r.trainerByID, t.id)
 	if !t.draining {
 		r.staying--
 	}
-	if r.seeder == t {
-		r.seeder = nil
+	if r.archive.seeder == t {
+		r.archive.seeder = nil
 	}
-	if r.evaluation != nil && r.evaluation.trainer == t {
-		r.evaluation = nil
+	if r.scorer.evaluation != nil && r.scorer.evaluation.trainer == t {
+		r.scorer.evaluation = nil
 	}
-	if r.resultFrom == t && !r.finished {
-		// Aggregators may have been let go meanwhile, so start from the last checkpoint.
-		r.rewind()
+	if t.cut != nil {
+		r.reorderAggregators()
+	}
+	if r.scorer.resultFrom == t {
+		r.interrupt("", now) // aggregators may have been let go meanwhile
 	}
 }
 

@@ -9,7 +9,7 @@ import (
 func TestOneTrainerAloneTrains(t *testing.T) {
 	g := newRig(t, testConfig(), nil, "a")
 	g.complete("a")
-	if p := g.Progress(); p.Rounds != 10 || p.Saved != 10 || g.result.Member != "a" {
+	if p := g.Progress(); p.Rounds != 10 || p.Saved != 10 || g.result.Participant != "a" {
 		t.Errorf("it took %d rounds, saved %d, and ended with %+v", p.Rounds, p.Saved, g.result)
 	}
 	if g.Finish(); !g.Order("a").Trainer.Done || !g.Order("x0").Aggregator.Done {
@@ -81,7 +81,7 @@ func TestARoundClosesWithoutATrainerThatHangs(t *testing.T) {
 		g.play(1, "a", "b")
 		g.train(1, "b")
 		g.play(1, "a")
-		if g.wait(10 * time.Second); g.closed != 2 {
+		if g.wait(10 * time.Second); g.schedule.closed != 2 {
 			t.Fatalf("a trainer with %d of 120 samples holds the run up", hung)
 		}
 		g.complete("a")

@@ -11,6 +11,7 @@ import (
 type aggregator struct {
 	*task
 	stripe    *weights
+	place     [2]int // its stripe, and of how many
 	summaries []bridge.Summary
 	updates   []bridge.Stepped
 	saves     []*save
@@ -34,12 +35,12 @@ func (a *aggregator) wants(o *bridge.Order) (blobs []bridge.Blob) {
 }
 
 func (a *aggregator) toLoad(o *bridge.Order) (blobs []bridge.Blob) {
-	if a.needsBase(o) {
-		blobs = append(blobs, o.Base.Weights)
-	}
-	if o.Start.Version > 0 {
+	if blobs = a.baseFile(o); len(o.Start.Stripes) > 0 {
 		s := o.Start.Stripes[o.Aggregator.Stripe]
-		blobs = append(blobs, s.State, s.Weights)
+		if s.State.Digest != "" || a.old {
+			blobs = append(blobs, s.State)
+		}
+		blobs = append(blobs, s.Weights)
 	}
 	return blobs
 }
@@ -61,7 +62,9 @@ func (a *aggregator) restart(o *bridge.Order) bool {
 	for _, u := range a.updates {
 		a.withdraw(u.Blob)
 	}
-	a.generation, a.version, a.wantedFor = o.Generation, -1, [2]int{}
+	if a.generation, a.version, a.wantedFor = o.Generation, a.under(o), [2]int{}; a.place != [2]int{o.Aggregator.Stripe, o.Training.Stripes} {
+		a.version = -1
+	}
 	a.summaries, a.updates, a.saved = nil, nil, nil
 	return true
 }
@@ -71,8 +74,9 @@ func (a *aggregator) load(o *bridge.Order) bool {
 		return false
 	}
 	blobs := a.toLoad(o)
-	a.stripe, a.hasBase, a.version = a.files[blobs[len(blobs)-1].Digest].(*weights), true, o.Start.Version
-	a.checkWeights(o.Aggregator.Stripe, a.stripe)
+	a.stripe, a.base, a.version = a.files[blobs[len(blobs)-1].Digest].(*weights), o.Base.Weights.Digest, o.Start.Version
+	a.place = [2]int{o.Aggregator.Stripe, o.Training.Stripes}
+	a.checkWeights(a.stripe)
 	return true
 }
 
@@ -81,9 +85,9 @@ func (a *aggregator) save(o *bridge.Order) bool {
 		slices.ContainsFunc(a.saves, func(s *save) bool { return s.generation == a.generation && s.Version == a.version }) {
 		return false
 	}
-	size := int64(modelSize / o.Training.Stripes)
+	size := a.modelSize / int64(o.Training.Stripes)
 	s := &save{generation: a.generation}
-	s.Version, s.Stripe = a.version, bridge.Stripe{Weights: a.publish(a.stripe, size), State: a.publish(nil, size)}
+	s.Version, s.Stripe = a.version, bridge.Stripe{Weights: a.publish(a.stripe, size), State: a.publish(nil, 2*size)}
 	a.saves = append(a.saves, s)
 	a.timer(a.between(0, time.Second), func() {
 		s.ready = true
@@ -130,13 +134,13 @@ func (a *aggregator) step(o *bridge.Order) bool {
 			return false
 		}
 		d := a.files[blob.Digest].(delta)
-		a.checkAccepted(d, accepted, o.Aggregator.Stripe)
+		a.checkAccepted(d, accepted)
 		passes = append(passes, d.passes...)
 	}
 	a.stripe = a.stripe.with(passes)
-	a.updates = append(a.updates, bridge.Stepped{Turn: a.version, Blob: a.publish(a.stripe, pieceSize(o.Training))})
+	a.updates = append(a.updates, bridge.Stepped{Turn: a.version, Blob: a.publish(a.stripe, a.pieceSize(o.Training))})
 	a.version++
-	a.checkWeights(o.Aggregator.Stripe, a.stripe)
+	a.checkWeights(a.stripe)
 	return true
 }
 

@@ -5,9 +5,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/ledger"
-	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -20,16 +21,12 @@ type record struct {
 	digests map[versionKey]uint64
 	replies map[string]int // by request
 	why     string         // it was last not placed
-	losses  int            // of members
-	ticks   int
+	losses  int            // of participants
 	// blameless is the true time from which only hung tasks may be taken for stalled.
 	blameless time.Duration
 }
 
-type versionKey struct {
-	incarnation                 uint64
-	generation, version, stripe int
-}
+type versionKey struct{ generation, version int }
 
 // checkBookings holds both the worker's promises and its processes to its size.
 func (w *worker) checkBookings() {
@@ -39,7 +36,9 @@ func (w *worker) checkBookings() {
 		for _, terms := range l.Terms {
 			most = max(most, terms.Resources.CPU)
 		}
-		promised += most
+		if l.State != lease.Orphaned && !w.table.Displaced(l.ID) {
+			promised += most
+		}
 	}
 	for _, s := range w.slots {
 		if s.task != nil && s.task.running {
@@ -52,39 +51,36 @@ func (w *worker) checkBookings() {
 }
 
 // checkRenewal starts the watch on a lease that has just been renewed.
-func (w *worker) checkRenewal(s *slot) {
-	if silence := time.Duration(float64(w.elapsed-s.renewed) * w.speed); silence > lease.Period+time.Millisecond {
+func (w *worker) checkRenewal(s *slot, patience time.Duration) {
+	if silence := time.Duration(float64(w.elapsed-s.renewed) * w.speed); silence > lease.Period+s.patience+time.Millisecond {
 		w.violate("outlived: %s revived a lease after %v", w.name, silence)
 	}
 	renewed := w.elapsed
-	s.renewed = renewed
-	w.timer(lease.Period+timerSlack+stoppingTime+time.Millisecond, func() {
+	s.renewed, s.patience = renewed, patience
+	w.timer(lease.Period+patience+timerSlack+stoppingTime+time.Millisecond, func() {
 		if s.renewed == renewed && s.task != nil && s.task.running {
 			w.violate("outlived: a task on %s still runs %v after its last renewal", w.name, w.elapsed-renewed)
 		}
 	})
 }
 
-// checkWeights compares a task's stripes, from first on, with everyone else's.
-func (t *task) checkWeights(first int, stripes ...*weights) {
-	digests := t.slot.job.digests
-	for i, w := range stripes {
-		key := versionKey{t.slot.Holder.Incarnation, t.generation, t.version, first + i}
-		if agreed, ok := digests[key]; ok && agreed != w.digest || w.version != t.version {
-			t.violate("disagreed: %s holds %x of version %d as %+v, and others %x", t.name, w.digest, w.version, key, agreed)
-		}
-		digests[key] = w.digest
+// checkWeights compares a task's weights with everyone else's.
+func (t *task) checkWeights(w *weights) {
+	digests, key := t.slot.job.digests, versionKey{t.generation, t.version}
+	if agreed, ok := digests[key]; ok && agreed != w.digest || w.version != t.version || w.spoilt {
+		t.violate("disagreed: %s holds %x of version %d as %+v, and others %x; spoilt: %t", t.name, w.digest, w.version, key, agreed, w.spoilt)
 	}
+	digests[key] = w.digest
 }
 
-func (a *aggregator) checkAccepted(d delta, accepted bridge.Accepted, stripe int) {
+func (a *aggregator) checkAccepted(d delta, accepted bridge.Accepted) {
 	var samples int64
 	for _, p := range d.passes {
 		samples += p.samples()
 	}
-	if d.spoilt || d.turn != a.version || d.stripe != stripe || samples != accepted.Samples {
+	if d.spoilt || d.turn != a.version || [2]int{d.stripe, d.stripes} != a.place || samples != accepted.Samples {
 		a.violate("miscounted: turn %d takes %+v of stripe %d, which is of turn %d and stripe %d, has %d samples, and is spoilt: %t",
-			a.version, accepted, stripe, d.turn, d.stripe, samples, d.spoilt)
+			a.version, accepted, a.place[0], d.turn, d.stripe, samples, d.spoilt)
 	}
 }
 
@@ -142,14 +138,14 @@ func (j *job) checkModel() {
 	for _, s := range j.cfg.Slices {
 		total += s.Rows * int64(j.cfg.Epochs)
 	}
-	if rows := j.checkCount("the model", j.model, j.run.Progress().Tally); rows != total {
+	if rows := j.checkCount("the model", []*weights{j.model}, j.run.Progress().Tally); rows != total {
 		j.violate("miscounted: the model holds %d of %d rows", rows, total)
 	}
 }
 
 // checkStall keeps evictions from covering up a deadlock: once faults have
 // stopped, a run may wait out train.stall only while some task hangs.
-func (j *job) checkStall(m *member) {
+func (j *job) checkStall(m *crew.Participant) {
 	for _, w := range j.workers {
 		for _, s := range w.slots {
 			if s.task != nil && s.task.hung {
@@ -158,6 +154,6 @@ func (j *job) checkStall(m *member) {
 		}
 	}
 	if j.elapsed > j.blameless {
-		j.violate("stuck: the run waited out train.stall for %s %s, which is sound", m.role, m.name)
+		j.violate("stuck: the run waited out train.stall for %s %s, which is sound", m.Role, m.Worker)
 	}
 }

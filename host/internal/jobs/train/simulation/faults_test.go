@@ -9,8 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/lease"
-	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/course"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -27,6 +28,9 @@ func drawConfig(w *world, rounds int) round.Config {
 		Epochs: 1 + w.IntN(3), SamplesPerRound: 100 + w.Int64N(400), MinTrainers: 1, Overlap: w.IntN(fragments),
 		Quorum: pick(w, 0.3, 0.5, 0.5, 1), Grace: pick(w, 200*time.Millisecond, 2*time.Second), Stall: pick(w, 90*time.Second, 30*time.Minute),
 		ClipNorm: pick(w, 0, 1.0), EvaluateEvery: w.IntN(3), CheckpointEvery: pick(w, 0, 2*time.Second, 20*time.Second, time.Hour),
+	}
+	if cfg.Auto = (round.Auto{Length: w.chance(0.3), Outer: w.chance(0.5), Aggregators: w.chance(0.4), Stall: w.chance(0.5)}); cfg.Auto.Aggregators {
+		cfg.Training.Stripes, cfg.ClipNorm = 1, 0
 	}
 	n := 1 + w.IntN(20)
 	for i := range n {
@@ -46,14 +50,18 @@ func drawConfig(w *world, rounds int) round.Config {
 // Sometimes a rival wants the same ones.
 func drawNetwork(seed uint64) *job {
 	w := newWorld(seed)
-	w.bytes = pick(w, 10e6, 100e6, 1e9)
-	haste := pick(w, 1, 1, 1, 10.0) // with short rounds, a fault spans many
+	w.bytes = pick(w, 2e6, 10e6, 100e6, 1e9)
+	haste := pick(w, 1, 1, 1, 10.0)   // with short rounds, a fault spans many
+	w.bytes = max(w.bytes, haste*1e6) // or those rounds would not fit in the time allowed
 	cfg, trainers := drawConfig(w, int(haste)*(5+w.IntN(25))), 1+w.IntN(5)
 	cfg.MinTrainers = 1 + w.IntN(trainers)
 	for range cfg.MinTrainers + cfg.Training.Stripes + w.IntN(5) {
 		w.addWorker(pick(w, 1, 1.25, 2)).rate = haste * pick(w, 30, 100, 100, 300.0)
 	}
+	w.workers[0].old = w.chance(0.2)
 	j := w.addJob(cfg, trainers)
+	j.patience = pick(w, 0, 20*time.Second, longestPatience, longestPatience)
+	j.tell("links of %g, patience %v, %+v, w0 is old: %t", w.bytes, j.patience, cfg.Auto, w.workers[0].old)
 	j.tell("%d workers, %d to %d trainers, %d fragments, overlap %d, %d aggregators, %s, quorum %g, grace %v, stall %v",
 		len(w.workers), cfg.MinTrainers, trainers, cfg.Training.Fragments, cfg.Overlap, cfg.Training.Stripes, cfg.Training.Codec, cfg.Quorum, cfg.Grace, cfg.Stall)
 	j.start()
@@ -67,6 +75,8 @@ func drawNetwork(seed uint64) *job {
 
 // longestFault is how long anything stays broken, except a task that hangs for good.
 const longestFault = 25 * time.Second
+
+const longestPatience = 2 * time.Minute
 
 // faults each break something, and see to its repair.
 var faults = []struct {
@@ -157,10 +167,10 @@ func storm(j *job, length time.Duration) {
 func (w *world) finish(limit time.Duration) {
 	for _, name := range slices.Sorted(maps.Keys(w.jobs)) {
 		if j := w.jobs[name]; !w.runUntil(limit, func() bool { return j.model != nil }) && w.violation == nil {
-			w.violate("stuck: %s has not finished, with %d samples counted; last waited because %q", name, j.run.Used(), j.why)
+			w.violate("stuck: %s has not finished, with %d samples counted; last waited because %q", name, j.used(), j.why)
 		}
 	}
-	w.runUntil(longestFault+farewell+2*lease.Period, never)
+	w.runUntil(longestFault+course.ExitGrace+2*lease.Period+longestPatience, never)
 	for _, k := range w.workers {
 		if leases := k.table.Leases(); k.up && len(leases) > 0 {
 			w.violate("outlived: %s still has %+v", k.name, leases)
@@ -218,7 +228,7 @@ func TestWithoutFaultsNobodyIsLost(t *testing.T) {
 	for seed := range uint64(10) {
 		j := drawNetwork(seed)
 		if j.finish(10 * time.Minute); j.losses > 0 {
-			j.violate("seed %d lost %d members", seed, j.losses)
+			j.violate("seed %d lost %d participants", seed, j.losses)
 		}
 		j.verdict(t)
 	}
@@ -237,4 +247,11 @@ func TestASeedReplaysExactly(t *testing.T) {
 		}
 		seen[first] = true
 	}
+}
+
+func (j *job) used() int64 {
+	if !j.up {
+		return 0
+	}
+	return j.run.Used()
 }

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -42,14 +42,16 @@ func compete(t *testing.T, seeds uint64) {
 			jobs = append(jobs, rigidJob(w, 6+2*i, 1000))
 			jobs[i].start()
 		}
-		if !w.runUntil(3*time.Minute, func() bool { return !slices.ContainsFunc(jobs, func(j *job) bool { return len(j.members) == 0 }) }) {
+		if !w.runUntil(3*time.Minute, func() bool {
+			return !slices.ContainsFunc(jobs, func(j *job) bool { return len(j.participants()) == 0 })
+		}) {
 			w.violate("seed %d: not every job was placed", seed)
 		}
 		w.verdict(t)
 		worst := 0.0
 		for _, j := range jobs {
 			if j.short() {
-				t.Errorf("seed %d: %s holds only %d workers", seed, j.name, len(j.members))
+				t.Errorf("seed %d: %s holds only %d workers", seed, j.name, len(j.participants()))
 			}
 			worst = max(worst, float64(j.mostReplies())/float64(max(16, j.trainers+1)))
 		}
@@ -95,7 +97,7 @@ func TestTwoJobsThatEachNeedThreeOfFourWorkersRunInTurn(t *testing.T) {
 		a.start()
 		b.start()
 		done := w.runUntil(90*time.Second, func() bool {
-			if a.model == nil && b.model == nil && len(a.members) > 0 && len(b.members) > 0 {
+			if a.model == nil && b.model == nil && len(a.participants()) > 0 && len(b.participants()) > 0 {
 				w.violate("both jobs hold workers")
 			}
 			return a.model != nil && b.model != nil

@@ -1,12 +1,14 @@
 package simulation
 
 import (
+	"encoding/json"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/ledger"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -26,13 +28,15 @@ type task struct {
 	garbled             bool // a bit of its weights has flipped
 
 	order     numbered
-	status    status
+	status    control.Status
 	notifying bool
 	published map[string]bool
 	downloads map[string]*download
 	wantedFor [2]int // the order's number, and the version
 
-	hasBase             bool
+	meter meter
+
+	base                string // whose layout it knows
 	generation, version int
 }
 
@@ -41,14 +45,39 @@ type download struct {
 	here, wanted bool
 }
 
-func startTask(w *worker, s *slot) *task {
+func startTask(w *worker, s *slot, id int) *task {
 	t := &task{worker: w, slot: s, running: true, version: -1, published: map[string]bool{}, downloads: map[string]*download{}}
 	if t.role = (&trainer{task: t, turn: -1}); s.Terms[0].Role == sdk.RoleAggregator {
 		t.role = &aggregator{task: t}
 	}
+	t.status.Task, t.running = id, false
 	t.changed()
-	t.spend(w.between(0, time.Second), func() {})
+	t.begin()
 	return t
+}
+
+// begin waits until the orphans whose place it takes are gone.
+func (t *task) begin() {
+	if t.slot.ended || t.slot.task != nil && t.slot.task.status.Task > t.status.Task {
+		return
+	} else if slices.ContainsFunc(t.slots, func(s *slot) bool { return t.table.Displaced(s.ID) }) {
+		t.timer(10*time.Millisecond, t.begin)
+		return
+	}
+	t.running = true
+	t.checkBookings()
+	t.spend(t.between(0, time.Second), func() {})
+	t.reportDownloads()
+}
+
+func (t *task) reportDownloads() {
+	if t.status.Moved != t.meter.moved && !t.old {
+		t.status.Moved = t.meter.moved
+		t.changed()
+	}
+	if t.running {
+		t.timer(time.Second, t.reportDownloads)
+	}
 }
 
 func (t *task) wake() {
@@ -78,18 +107,20 @@ func (t *task) spend(d time.Duration, then func()) {
 }
 
 func (t *task) exit() {
-	t.running, t.status.exited = false, true
+	t.running, t.status.Phase = false, control.Exited
 	t.changed()
 }
 
 func (t *task) report(r bridge.Report) {
-	r.Generation, r.Version = t.generation, t.version
-	t.status.report = &r
+	if r.Generation, r.Version = t.generation, t.version; !t.old {
+		r.Level = bridge.Level
+	}
+	t.status.Report, _ = json.Marshal(r)
 	t.changed()
 }
 
 func (t *task) changed() {
-	if t.status.number++; !t.notifying && !t.slot.ended {
+	if t.status.Number++; !t.notifying && !t.slot.ended {
 		t.notifying = true
 		t.timer(time.Millisecond, func() {
 			t.notifying = false
@@ -98,14 +129,34 @@ func (t *task) changed() {
 	}
 }
 
-func (t *task) mustLoad(o *bridge.Order) bool {
-	return o.Base != nil && o.Start != nil && (t.generation != o.Generation || t.version < o.Start.Version)
+// under returns the version that it holds in the order's generation.
+func (t *task) under(o *bridge.Order) int {
+	if t.generation == o.Generation || !t.old && o.Keep != nil && *o.Keep == (bridge.Held{Generation: t.generation, Version: t.version}) {
+		return t.version
+	}
+	return -1
 }
 
-func (t *task) needsBase(o *bridge.Order) bool { return o.Start.Version == 0 || !t.hasBase }
+func (t *task) mustLoad(o *bridge.Order) bool {
+	return o.Base != nil && o.Start != nil && t.under(o) < o.Start.Version
+}
 
-func (t *task) publish(content any, size int64) bridge.Blob {
+func (t *task) baseFile(o *bridge.Order) []bridge.Blob {
+	switch {
+	case len(o.Start.Stripes) > 0 && t.base == o.Base.Weights.Digest:
+		return nil
+	case len(o.Start.Stripes) > 0 && o.Base.Layout != nil && !t.old:
+		return []bridge.Blob{*o.Base.Layout}
+	}
+	return []bridge.Blob{o.Base.Weights}
+}
+
+// publish offers a file. One with a name is the same as any other of that name.
+func (t *task) publish(content any, size int64, name ...any) bridge.Blob {
 	digest := fmt.Sprint("f", t.next())
+	if name != nil {
+		digest = fmt.Sprintln(name...)
+	}
 	t.files[digest], t.published[digest] = content, true
 	return bridge.Blob{Digest: digest, Size: size}
 }
@@ -130,22 +181,20 @@ func (t *task) fetchWanted() {
 		if d == nil {
 			d = &download{Blob: b}
 			t.downloads[b.Digest] = d
-			t.attempt(d, 0)
+			t.attempt(d)
 		}
 		d.Blob, d.wanted = b, true
 	}
 	maps.DeleteFunc(t.downloads, func(_ string, d *download) bool { return !d.wanted })
 }
 
-func (t *task) attempt(d *download, pause time.Duration) {
-	t.timer(pause+t.transferTime(d.Blob), func() {
-		switch {
-		case !t.running || !d.wanted:
-		case t.canFetch(d.Blob):
-			d.here = true
+func (t *task) attempt(d *download) {
+	keep := !t.old && !d.Dataset && (len(d.Peers) > 1 || slices.Contains(d.Peers, t.slot.job.name))
+	t.draw(d.Blob, keep, &t.meter, func() bool { return t.running && d.wanted }, func(ok bool) {
+		if d.here = ok; ok {
 			t.wake()
-		default:
-			t.attempt(d, 500*time.Millisecond)
+		} else {
+			t.timer(500*time.Millisecond, func() { t.attempt(d) })
 		}
 	})
 }
@@ -154,23 +203,6 @@ func (t *task) has(blobs ...bridge.Blob) bool {
 	return !slices.ContainsFunc(blobs, func(b bridge.Blob) bool {
 		d := t.downloads[b.Digest]
 		return d == nil || !d.here
-	})
-}
-
-func (h *host) transferTime(blobs ...bridge.Blob) time.Duration {
-	d := h.between(2*time.Millisecond, 40*time.Millisecond)
-	for _, b := range blobs {
-		d += time.Duration(float64(b.Size) / h.bytes * float64(time.Second))
-	}
-	return d
-}
-
-func (h *host) canFetch(b bridge.Blob) bool {
-	if b.Dataset {
-		return !h.weather.noData
-	}
-	return slices.ContainsFunc(b.Peers, func(peer string) bool {
-		return h.reaches(h.hosts[peer]) && h.hosts[peer].holds(b.Digest)
 	})
 }
 
@@ -189,18 +221,19 @@ func (p pass) samples() (n int64) {
 
 // A delta is one stripe of a trainer's progress since it last sent a fragment.
 type delta struct {
-	turn, stripe int
-	passes       []pass
-	spoilt       bool
+	turn, stripe, stripes int
+	passes                []pass
+	spoilt                bool
 }
 
-// weights are one stripe of the model at one version, as the chain of all that
+// weights are the model, or any stripe of it, at one version, as the chain of all that
 // has gone into it.
 type weights struct {
 	before  *weights
 	version int
 	passes  []pass // in fragment (version-1) % Fragments
 	digest  uint64
+	spoilt  bool // they are offered as first weights, by a trainer that has loaded others
 }
 
 func (w *weights) with(passes []pass) *weights {
@@ -208,14 +241,12 @@ func (w *weights) with(passes []pass) *weights {
 	for _, p := range passes {
 		digest = (digest ^ uint64(p.id)) * 1099511628211
 	}
-	return &weights{w, w.version + 1, passes, digest}
+	return &weights{w, w.version + 1, passes, digest, w.spoilt}
 }
-
-const modelSize = 4e6
 
 // packing is the part of its float32 size that each codec leaves of an update.
 var packing = map[string]float64{"none": 1, "bf16": 0.5, "int8": 0.254, "int4": 0.129, "topk": 0.02}
 
-func pieceSize(t bridge.Training) int64 {
-	return int64(modelSize * packing[t.Codec] / float64(t.Fragments*t.Stripes))
+func (w *world) pieceSize(t bridge.Training) int64 {
+	return int64(float64(w.modelSize) * packing[t.Codec] / float64(t.Fragments*t.Stripes))
 }

@@ -1,10 +1,11 @@
 package simulation
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/ledger"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -12,9 +13,11 @@ import (
 type trainer struct {
 	*task
 	built   bool
-	base    *bridge.Base
-	global  []*weights // by stripe
-	unsent  [][]pass   // by fragment
+	stripes int // as its first order had them
+	own     *bridge.Base
+	offered *bridge.Start
+	global  *weights
+	unsent  [][]pass // by fragment
 	stint   int
 	turn    int
 	inHand  pass
@@ -51,19 +54,16 @@ func (t *trainer) toLoad(o *bridge.Order) (blobs []bridge.Blob) {
 	for _, s := range o.Start.Stripes {
 		blobs = append(blobs, s.Weights)
 	}
-	if t.needsBase(o) {
-		blobs = append(blobs, o.Base.Weights)
-	}
-	return blobs
+	return append(blobs, t.baseFile(o)...)
 }
 
 func (t *trainer) act(o *bridge.Order) bool {
-	acted := t.restart(o) || t.forget(o) || t.seed(o) || t.load(o) || t.apply(o) || t.evaluate(o) || t.send(o)
+	acted := t.restart(o) || t.forget(o) || t.seed(o) || t.load(o) || t.cut(o) || t.apply(o) || t.evaluate(o) || t.send(o)
 	trains := !acted && t.train(o)
 	if acted || t.unreported {
 		t.unreported = false
 		t.report(bridge.Report{Trainer: &bridge.TrainerReport{
-			Base: t.base, Stint: t.stint, Turn: t.turn, Done: t.inHand.samples(), Rate: t.pace, Busy: t.used,
+			Base: t.own, Cut: t.offered, Stint: t.stint, Turn: t.turn, Done: t.inHand.samples(), Rate: t.pace, Busy: t.used,
 			Sent: slices.Clone(t.sent), Evaluated: t.evaluated,
 		}})
 	}
@@ -73,8 +73,12 @@ func (t *trainer) act(o *bridge.Order) bool {
 func (t *trainer) restart(o *bridge.Order) bool {
 	switch {
 	case !t.built || o.Generation != t.generation:
-		t.built, t.generation, t.version, t.wantedFor = true, o.Generation, -1, [2]int{}
+		if !t.built {
+			t.stripes = o.Training.Stripes
+		}
+		t.built, t.generation, t.version, t.wantedFor = true, o.Generation, t.under(o), [2]int{}
 		t.dropEvaluation()
+		t.dropCut()
 	case o.Trainer.Stint == t.stint:
 		return false
 	}
@@ -98,27 +102,66 @@ func (t *trainer) forget(o *bridge.Order) bool {
 }
 
 func (t *trainer) seed(o *bridge.Order) bool {
-	if !o.Trainer.Seed || t.base != nil {
+	if t.own != nil && !o.Trainer.Seed && t.version > 0 && !t.old {
+		t.withdraw(t.own.Weights, *t.own.Layout)
+		t.own = nil
+		return true
+	} else if !o.Trainer.Seed || t.own != nil {
 		return false
 	}
-	t.base = &bridge.Base{Weights: t.publish(&weights{digest: t.Uint64()}, modelSize)}
+	first := &weights{digest: t.Uint64(), spoilt: t.base != ""}
+	if t.own = (&bridge.Base{Weights: t.publish(first, t.modelSize)}); !t.old {
+		t.own.Layout = new(t.publish(nil, 1000, "layout"))
+	}
 	return true
+}
+
+func (t *trainer) cut(o *bridge.Order) bool {
+	asked, stripes := o.Trainer.Cut, o.Training.Stripes
+	if t.offered != nil && (asked == nil || len(t.offered.Stripes) != stripes) {
+		t.dropCut()
+		return true
+	} else if t.old || asked == nil || t.offered != nil || asked.Version != t.version {
+		return false
+	}
+	t.offered = &bridge.Start{Version: t.version}
+	for i := range stripes {
+		blob := t.publish(t.global, t.modelSize/int64(stripes), t.global.digest, i, stripes)
+		t.offered.Stripes = append(t.offered.Stripes, bridge.Stripe{Weights: blob})
+	}
+	return true
+}
+
+func (t *trainer) dropCut() {
+	for _, s := range cmp.Or(t.offered, new(bridge.Start)).Stripes {
+		t.withdraw(s.Weights)
+	}
+	t.offered = nil
+}
+
+// checkStripes fails where a real trainer would.
+func (t *trainer) checkStripes(o *bridge.Order, got int) {
+	if got != o.Training.Stripes || t.old && got != t.stripes {
+		t.violate("miscounted: %s has %d stripes, and expects %d", t.name, got, o.Training.Stripes)
+	}
 }
 
 func (t *trainer) load(o *bridge.Order) bool {
 	if !t.mustLoad(o) || !t.has(t.toLoad(o)...) {
 		return false
 	}
-	t.global = slices.Repeat([]*weights{t.files[o.Base.Weights.Digest].(*weights)}, o.Training.Stripes)
-	for i, s := range o.Start.Stripes {
-		t.global[i] = t.files[s.Weights.Digest].(*weights)
+	t.base, t.version, t.garbled = o.Base.Weights.Digest, o.Start.Version, false
+	t.global = t.files[t.base].(*weights)
+	for _, s := range o.Start.Stripes {
+		t.global = t.files[s.Weights.Digest].(*weights)
+		t.checkStripes(o, len(o.Start.Stripes))
+		t.checkWeights(t.global)
 	}
 	clear(t.unsent)
 	if !t.hasSent {
 		t.inHand = pass{}
 	}
-	t.hasBase, t.version, t.garbled = true, o.Start.Version, false
-	t.checkWeights(0, t.global...)
+	t.checkWeights(t.global)
 	return true
 }
 
@@ -131,11 +174,13 @@ func (t *trainer) apply(o *bridge.Order) bool {
 		t.version = -1
 		return true
 	}
-	for stripe, blob := range o.Trainer.Updates[i].Stripes {
-		t.global[stripe] = t.global[stripe].with(t.files[blob.Digest].(*weights).passes)
-	}
+	before := t.global
 	t.version++
-	t.checkWeights(0, t.global...)
+	t.checkStripes(o, len(o.Trainer.Updates[i].Stripes))
+	for _, blob := range o.Trainer.Updates[i].Stripes {
+		t.global = before.with(t.files[blob.Digest].(*weights).passes)
+		t.checkWeights(t.global)
+	}
 	return true
 }
 
@@ -149,8 +194,8 @@ func (t *trainer) evaluate(o *bridge.Order) bool {
 	t.spend(t.between(0, time.Second), func() {
 		t.dropEvaluation()
 		t.evaluated, t.unreported = &bridge.Evaluated{ID: e.ID, Version: t.version, Metrics: map[string]float64{"loss": 1}}, true
-		if e.Final {
-			t.evaluated.Files = map[string]bridge.Blob{modelFile: t.publish(slices.Clone(t.global), modelSize)}
+		if e.Final || e.Mirror {
+			t.evaluated.Files = map[string]bridge.Blob{modelFile: t.publish(t.global, t.modelSize, "model", t.global.digest)}
 		}
 	})
 	return true
@@ -228,7 +273,7 @@ func (t *trainer) send(o *bridge.Order) bool {
 	}
 	sent := bridge.Sent{Turn: t.turn, Samples: t.inHand.samples(), Metrics: map[string]float64{"loss": 1}}
 	for stripe := range o.Training.Stripes {
-		sent.Stripes = append(sent.Stripes, t.publish(delta{t.turn, stripe, t.unsent[fragment], stripe == spoilt}, pieceSize(o.Training)))
+		sent.Stripes = append(sent.Stripes, t.publish(delta{t.turn, stripe, o.Training.Stripes, t.unsent[fragment], stripe == spoilt}, t.pieceSize(o.Training)))
 	}
 	t.unsent[fragment], t.sent, t.hasSent = nil, append(t.sent, sent), true
 	return true

@@ -7,102 +7,43 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/round"
+	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-const (
-	modelFile = "model.safetensors"
-	idleLimit = 2 * time.Minute
-	farewell  = 10 * time.Second
-)
+const modelFile = "model.safetensors"
 
-func (j *job) member(id string) *member {
-	if i := slices.IndexFunc(j.members, func(m *member) bool { return m.id == id }); i >= 0 {
-		return j.members[i]
-	}
-	return nil
-}
-
-func (j *job) tick() {
-	if j.weather.noData {
-		j.run.Pardon(j.now())
-	}
-	j.run.Tick(j.now())
-	j.act()
-	if j.ticks++; j.ticks%20 == 0 {
-		if !j.short() {
-			j.shortAt = j.elapsed
-		} else if j.elapsed-j.shortAt > idleLimit && j.run.Saved() {
-			j.dismissAll("the job is waiting for more")
-		}
-	}
-	if j.model == nil {
-		j.timer(round.TickEvery, j.tick)
-	}
-}
-
-func (j *job) dismissAll(why string) {
-	for _, m := range slices.Clone(j.members) {
-		j.dismiss(m, why)
-	}
-}
-
-func (j *job) update(m *member, first bool) {
-	if first {
-		j.instruct(m) // orders that overtook the task's start were dropped
-	}
-	if m.draining {
-		j.run.Drain(m.id, j.now())
-	}
-	if m.status.report != nil {
-		j.run.Report(m.id, *m.status.report, j.now())
-	}
-	if m.status.exited && j.run.Excused(m.id) {
-		j.dismiss(m, "it is done")
-	} else if m.status.exited {
-		j.crash(m, "its task failed", auction.Doubted)
-	}
-	j.act()
-}
-
-func (j *job) instruct(m *member) {
-	j.timer(j.between(0, 3*time.Millisecond), func() {
-		if !m.gone {
-			o, holder := numbered{m.order.number + 1, new(j.run.Order(m.id))}, j.holder()
-			m.order = o
-			j.send(m.host, func() { m.worker.order(m.lease, holder, o) })
-		}
-	})
-}
-
-func (j *job) act() {
-	effects := j.run.Effects()
-	for _, text := range effects.Notes {
-		j.tell("%s: %s", j.name, text)
-	}
-	for _, id := range effects.Ordered {
-		j.instruct(j.member(id))
-	}
+func (j *job) carry(effects round.Effects) {
 	for _, plan := range effects.Plans {
 		j.consultStrategy(plan)
 	}
 	for _, c := range effects.Judgements {
 		j.consultValidators(c)
 	}
+	if effects.Timing != nil {
+		samples, err := strategy.(sdk.Pacer).Length(*effects.Timing)
+		must(err)
+		j.later(j.between(0, 3*time.Millisecond), func() {
+			j.run.Paced(samples)
+			j.course.Act()
+		})
+	}
+	if effects.Marked && !j.weather.badDisk {
+		j.later(j.between(0, 20*time.Millisecond), func() { j.journal, _ = json.Marshal(j.run.Journal()) })
+	}
 	if effects.Commit != nil {
 		j.commit(effects.Commit)
 	}
-	if r := effects.Result; r != nil && j.member(r.Member) != nil {
-		j.bringHome(j.member(r.Member), r.Files[modelFile])
+	if r := effects.Result; r != nil && j.course.Participant(r.Participant) != nil {
+		model := r.Files[modelFile]
+		model.Peers = slices.Concat(model.Peers, r.Mirrors)
+		j.collect(j.course.Participant(r.Participant), model)
 	}
 	for _, e := range effects.Evictions {
-		if m := j.member(e.Member); m != nil {
-			if strings.Contains(e.Reason, "no progress") {
-				j.checkStall(m)
-			}
-			j.crash(m, e.Reason, auction.Distrusted)
+		if m := j.course.Participant(e.Participant); m != nil && strings.Contains(e.Reason, "no progress") {
+			j.checkStall(m)
 		}
 	}
 }
@@ -120,11 +61,11 @@ func (j *job) consultStrategy(plan round.Plan) {
 		}
 		shares[j.IntN(len(shares))] += left + pick[int64](j.world, 0, 0, -1, 1000)
 	}
-	j.timer(delay, func() {
+	j.later(delay, func() {
 		if err := j.run.Planned(plan, shares, j.now()); err != nil && honest {
 			j.violate("the stock strategy was refused: %v", err)
 		}
-		j.act()
+		j.course.Act()
 	})
 }
 
@@ -134,28 +75,37 @@ func (j *job) consultValidators(c round.Judgement) {
 	if j.weather.badValidators && j.chance(0.5) {
 		verdict, blame, delay = errors.New("the validator says no"), j.chance(0.5), j.between(0, j.cfg.Grace)
 	}
-	j.timer(delay, func() {
+	j.later(delay, func() {
 		j.run.Judged(c.Delta, verdict, blame, j.now())
-		j.act()
+		j.course.Act()
 	})
+}
+
+func (j *job) spread(bytes int64, links []sdk.Link, answer func([]string)) {
+	workers, err := strategy.(sdk.Spreader).Spread(int64(float64(bytes)*packing[j.cfg.Training.Codec]), links)
+	must(err)
+	j.later(j.between(0, 3*time.Millisecond), func() { answer(workers) })
 }
 
 // fetch gives up on a blob that it cannot reach only after a while.
-func (j *job) fetch(blobs []bridge.Blob, done func(error)) {
-	blobs = slices.DeleteFunc(blobs, func(b bridge.Blob) bool { return j.holds(b.Digest) })
-	j.timer(j.transferTime(blobs...), func() {
-		if slices.ContainsFunc(blobs, func(b bridge.Blob) bool { return !j.canFetch(b) }) {
-			j.timer(j.between(0, 10*time.Second), func() { done(errors.New("no peer has it")) })
-		} else if j.weather.badDisk {
-			done(errors.New("no space left on device"))
-		} else {
-			done(nil)
-		}
-	})
+func (j *job) fetch(blobs []bridge.Blob, wanted func() bool, done func(error)) {
+	left, boot := len(blobs), j.boot
+	for _, b := range blobs {
+		j.draw(b, false, new(meter), func() bool { return left > 0 && j.boot == boot && wanted() }, func(ok bool) {
+			if left--; !ok {
+				left = 0
+				j.later(j.between(0, 10*time.Second), func() { done(errors.New("no peer has it")) })
+			} else if left == 0 && j.weather.badDisk {
+				j.do(func() { done(errors.New("no space left on device")) })
+			} else if left == 0 {
+				j.do(func() { done(nil) })
+			}
+		})
+	}
 }
 
 func (j *job) commit(c *round.Checkpoint) {
-	j.fetch(c.Blobs(), func(err error) {
+	j.fetch(c.Blobs(), func() bool { return j.run.Commits(c) }, func(err error) {
 		if !j.run.Commits(c) {
 			return
 		}
@@ -167,23 +117,20 @@ func (j *job) commit(c *round.Checkpoint) {
 			j.checkCheckpoint(c)
 		}
 		j.run.Committed(c, err, j.now())
-		j.act()
+		j.course.Act()
 	})
 }
 
-func (j *job) bringHome(from *member, model bridge.Blob) {
-	j.fetch([]bridge.Blob{model}, func(err error) {
-		switch {
-		case from.gone:
-		case err != nil:
-			j.crash(from, "its finished model could not be collected", auction.Doubted)
-		default:
-			j.model = j.files[model.Digest].([]*weights)
-			j.tell("%s succeeds with %x", j.name, j.model[0].digest)
-			j.checkModel()
-			j.run.Finish()
-			j.act()
-			j.timer(farewell, func() { j.dismissAll("the job is over") })
+func (j *job) collect(from *crew.Participant, model bridge.Blob) {
+	j.fetch([]bridge.Blob{model}, func() bool { return !from.Gone() }, func(err error) {
+		if from.Gone() {
+			return
 		}
+		if err == nil {
+			j.model = j.files[model.Digest].(*weights)
+			j.tell("%s succeeds with %x", j.name, j.model.digest)
+			j.checkModel()
+		}
+		j.course.Collected(from, err)
 	})
 }

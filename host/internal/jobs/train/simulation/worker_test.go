@@ -5,8 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hypha-host/hypha/host/internal/auction"
-	"github.com/hypha-host/hypha/host/internal/lease"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/lease"
 	"github.com/hypha-host/hypha/plugins/profit"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
@@ -24,6 +25,7 @@ type worker struct {
 	price    float64
 	rate     float64 // samples a second
 	rare     bool    // it has the executor "rare"
+	old      bool    // it is of the first release
 
 	table    *lease.Table
 	slots    []*slot
@@ -34,33 +36,17 @@ type worker struct {
 
 type slot struct {
 	lease.Lease
-	job     *job
-	task    *task
-	ended   bool
-	renewed time.Duration // in true time
-}
-
-// A renewal and a status are those of package control.
-type renewal struct {
-	lease  lease.ID
-	holder lease.Holder
-	role   sdk.Role
-	job    *job
-	task   bool
-	order  numbered
+	ref      control.Ref
+	job      *job
+	task     *task
+	ended    bool
+	renewed  time.Duration // in true time
+	patience time.Duration
 }
 
 type numbered struct {
 	number int
 	*bridge.Order
-}
-
-type status struct {
-	answered, unknown bool
-	number            int
-	exited            bool
-	report            *bridge.Report
-	draining, gone    bool
 }
 
 func (w *world) addWorker(cpu float64) *worker {
@@ -93,6 +79,7 @@ func (w *worker) kill() {
 // drain leaves once every lease is released, or its patience has run out.
 func (w *worker) drain(patience time.Duration, gone func()) {
 	w.draining = true
+	w.stop(w.table.EndPatience())
 	for _, s := range w.slots {
 		w.notify(s)
 	}
@@ -122,7 +109,10 @@ func (w *worker) bid() {
 	requests := w.gathered
 	w.gathered = nil
 	for _, r := range requests {
-		w.stop(w.table.Supersede(r.Holder(), r.Job))
+		for _, id := range w.table.Supersede(r.Holder(), r.Job) {
+			w.tell("%s ends a lease of the earlier %s", w.name, r.Scheduler)
+			w.stop([]lease.ID{id})
+		}
 	}
 	desk := auction.OpenDesk(w.table, requests, func(p auction.Part) string {
 		switch {
@@ -154,7 +144,10 @@ func (w *worker) rearm() {
 		alarm := w.alarm
 		w.timer(next.Sub(w.now())+w.between(0, timerSlack), func() {
 			if alarm == w.alarm {
-				w.stop(w.table.Expire(w.now()))
+				for _, id := range w.table.Expire(w.now()) {
+					w.tell("%s lets a lease expire", w.name)
+					w.stop([]lease.ID{id})
+				}
 				w.rearm()
 			}
 		})
@@ -168,46 +161,63 @@ func (w *worker) slot(id lease.ID) *slot {
 	return nil
 }
 
-func (w *worker) renew(r renewal) status {
-	l, err := w.table.Renew(r.lease, r.holder, r.role, w.now())
+func (w *worker) renew(from *job, r control.Renewal) *control.Status {
+	l, err := w.table.Renew(r.Lease, from.holder(r.Ref), r.Role, w.now())
 	if err != nil {
-		return status{answered: true, unknown: true}
+		w.tell("%s refuses to renew a lease of %s", w.name, from.name)
+		return &control.Status{Unknown: true}
 	}
 	s := w.slot(l.ID)
 	if s == nil {
-		s = &slot{Lease: l, job: r.job, renewed: w.elapsed}
+		s = &slot{Lease: l, ref: r.Ref, job: from, renewed: w.elapsed}
 		w.slots = append(w.slots, s)
 	}
-	w.checkRenewal(s)
-	if r.task && s.task == nil {
-		s.task = startTask(w, s)
+	if w.old || w.draining {
+		r.Patience, r.Current = 0, 0
+	}
+	w.table.Extend(l.ID, r.Patience, r.Current)
+	for _, id := range w.table.Displace() {
+		w.tell("%s stops an orphan", w.name)
+		w.stop([]lease.ID{id})
+	}
+	w.rearm()
+	w.checkRenewal(s, r.Patience)
+	if r.Task != nil && (s.task == nil || r.Task.ID > s.task.status.Task) {
+		if s.task != nil {
+			s.task.running = false
+		}
+		s.task = startTask(w, s, r.Task.ID)
 	}
 	w.checkBookings()
-	w.order(r.lease, r.holder, r.order)
-	return w.status(s)
+	if r.Task != nil {
+		w.order(from, r.Ref, r.Task.ID, r.Order)
+	}
+	return new(w.status(s))
 }
 
-func (w *worker) order(id lease.ID, holder lease.Holder, o numbered) {
-	if s := w.slot(id); s != nil && s.Holder == holder && s.task != nil && o.number > s.task.order.number {
-		s.task.order = o
+func (w *worker) order(from *job, ref control.Ref, task int, o *control.Numbered) {
+	if s := w.slot(ref.Lease); o != nil && s != nil && s.Holder == from.holder(ref) && s.task != nil && s.task.status.Task == task && int(o.Number) > s.task.order.number {
+		s.task.order = numbered{int(o.Number), decode[bridge.Order](o.Order)}
 		s.task.wake()
 	}
 }
 
-func (w *worker) release(id lease.ID, holder lease.Holder) { w.stop(w.table.Release(id, holder)) }
-
-func (w *worker) status(s *slot) status {
-	var st status
+func (w *worker) status(s *slot) (st control.Status) {
 	if s.task != nil {
-		st = s.task.status
+		if st = s.task.status; !w.old {
+			st.Order = uint64(s.task.order.number)
+		}
 	}
-	st.answered, st.draining, st.gone = true, w.draining, s.ended
+	if w.sent > 0 && !w.old {
+		st.Uplink = w.upBytes
+	}
+	st.Ref, st.Draining, st.Gone = s.ref, w.draining, s.ended
 	return st
 }
 
 func (w *worker) notify(s *slot) {
 	st := w.status(s)
-	w.send(s.job.host, func() { s.job.reported(w, s.ID, s.Holder, st) })
+	w.send(s.job.host, func() { s.job.reported(w, st) })
 }
 
 func (w *worker) stop(ids []lease.ID) {

@@ -16,13 +16,14 @@ type world struct {
 	queue   queue
 	serial  int
 
-	hosts   map[string]*host
-	workers []*worker
-	jobs    map[string]*job // by scheduler
-	weather weather
-	cuts    []*cut
-	bytes   float64 // a second, on any link
-	files   map[string]any
+	hosts     map[string]*host
+	workers   []*worker
+	jobs      map[string]*job // by scheduler
+	weather   weather
+	cuts      []*cut
+	bytes     float64 // a second, on the links of new hosts
+	modelSize int64
+	files     map[string]any
 
 	story     []string
 	violation error
@@ -40,7 +41,7 @@ type weather struct {
 type cut struct{ left, right map[*host]bool }
 
 func newWorld(seed uint64) *world {
-	return &world{Rand: rand.New(rand.NewPCG(seed, 0)), hosts: map[string]*host{}, jobs: map[string]*job{}, files: map[string]any{}, bytes: 100e6}
+	return &world{Rand: rand.New(rand.NewPCG(seed, 0)), hosts: map[string]*host{}, jobs: map[string]*job{}, files: map[string]any{}, bytes: 100e6, modelSize: 4e6}
 }
 
 type event struct {
@@ -129,12 +130,14 @@ type host struct {
 	up     bool
 	boot   int
 	holds  func(digest string) bool
+	link
 }
 
 const maxDrift = 0.02
 
 func (w *world) newHost(name string) *host {
 	h := &host{world: w, name: name, offset: w.between(-time.Hour, time.Hour), speed: 1 + maxDrift*(2*w.Float64()-1)}
+	h.link = link{upBytes: w.bytes, downBytes: w.bytes, store: map[string]uint64{}}
 	w.hosts[name] = h
 	return h
 }

@@ -39,7 +39,7 @@ function patch(old, next) {
 const tones = new Map(Object.entries({
   running: "live", placing: "warn", succeeded: "good", failed: "bad",
   ok: "good", failing: "bad", broken: "bad", stale: "warn",
-  active: "good", leased: "good", accepted: "good", offered: "live", stopping: "warn",
+  active: "good", leased: "good", accepted: "good", offered: "live", orphaned: "warn", stopping: "warn",
   direct: "good", relayed: "warn", live: "good", offline: "bad",
 }));
 

@@ -22,6 +22,12 @@ def write_base(file: IO[bytes], model: Model) -> None:
     _write(file, model, [t for t in model.tensors if t.kind is not Kind.FROZEN], {"format": _BASE, "buffers": buffers})
 
 
+def write_layout(file: IO[bytes], base: IO[bytes]) -> None:
+    base.seek(0)
+    length = base.read(8)
+    file.write(length + base.read(int.from_bytes(length, "little")))
+
+
 def write_frozen(file: IO[bytes], model: Model) -> None:
     _write(file, model, [t for t in model.tensors if t.kind is Kind.FROZEN], {"format": _FROZEN})
 
@@ -36,8 +42,8 @@ def _write(file: IO[bytes], model: Model, tensors: list[Tensor], metadata: Mappi
             parts[tensor.info.name].write(values, span.start * values.itemsize)
 
 
-def open_base(file: IO[bytes]) -> dict[Tensor, Part]:
-    metadata, parts = _open(file, _BASE)
+def open_base(file: IO[bytes], size: int = 0) -> dict[Tensor, Part]:
+    metadata, parts = _open(file, _BASE, size)
     buffers = set(json.loads(metadata.get("buffers", "[]")))
 
     def kind(part: Part) -> Kind:
@@ -72,9 +78,9 @@ def _difference(own: Iterable[Tensor], job: Iterable[Tensor]) -> str:
     return ""
 
 
-def _open(file: IO[bytes], expected: str) -> tuple[dict[str, str], Iterable[Part]]:
+def _open(file: IO[bytes], expected: str, size: int = 0) -> tuple[dict[str, str], Iterable[Part]]:
     try:
-        metadata, parts = _tensorfile.parse(file)
+        metadata, parts = _tensorfile.parse(file, size=size)
         if metadata.get("format") != expected:
             raise FormatError(f"its format is {metadata.get('format')!r:.40}, and this version reads {expected!r}")
     except FormatError as error:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any, NamedTuple
 
 from .._client import Client, Reply, result
-from .._orders import Base, Blob, Order, Start
+from .._orders import LEVEL, Base, Blob, Held, Order, Start
 from .._records import decode
 from .._task import Task
 from .fetcher import Fetcher
@@ -21,9 +21,14 @@ class Holding(NamedTuple):
     generation: int = 0
     version: int = -1
 
+    def under(self, order: Order) -> "Holding":
+        """Return what is left of this in the order's generation."""
+        kept = self.generation == order.generation or order.keep == Held(self.generation, self.version)
+        return Holding(self.base, order.generation, self.version if kept else -1)
+
     def to_load(self, order: Order) -> tuple[Base, Start] | None:
         """Return the weights that the order has for the trainer to load, if any."""
-        if order.base and order.start and (self.generation != order.generation or self.version < order.start.version):
+        if order.base and order.start and self.under(order).version < order.start.version:
             return order.base, order.start
         return None
 
@@ -31,8 +36,10 @@ class Holding(NamedTuple):
         """List what loading takes: the stripes, then the base and the frozen tensors if they are needed."""
         blobs = [stripe.weights for stripe in start.stripes]
         new = self.base != base.weights.digest
-        if new or start.version == 0:
+        if not start.stripes:
             blobs.append(base.weights)
+        elif new:
+            blobs.append(base.layout or base.weights)
         if new and base.frozen:
             blobs.append(base.frozen)
         return blobs
@@ -110,13 +117,18 @@ class Link:
     def report(self, trainer: Mapping[str, Any]) -> None:
         """Replace the report. The host's answer is read later, so that training does not wait for it."""
         self._check_report()
-        report = {"generation": self.holds.generation, "version": self.holds.version, "trainer": trainer}
+        report = {
+            "generation": self.holds.generation,
+            "version": self.holds.version,
+            "level": LEVEL,
+            "trainer": trainer,
+        }
         self._receipt = self._client.begin("POST", "/rounds/report", report)
 
     def publish(self, write: Callable[[IO[bytes]], None]) -> Blob:
         """Write a file, and offer it to the job's peers."""
         descriptor, path = tempfile.mkstemp(".safetensors", "outgoing-", self.folder)
-        with os.fdopen(descriptor, "wb") as file:
+        with os.fdopen(descriptor, "w+b") as file:
             write(file)
         return self.publish_file(path)
 

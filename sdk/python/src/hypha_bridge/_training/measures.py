@@ -2,11 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import SupportsFloat
+from typing import NamedTuple, SupportsFloat
 
 from .._bridge import finite
 
 _MAX_PENDING = 128
+
+
+class Weighted(NamedTuple):
+    """A mean over something other than a batch's rows, such as its tokens."""
+
+    mean: float
+    weight: int
+
+    def __float__(self) -> float:
+        return self.mean
 
 
 class Means:
@@ -31,8 +41,9 @@ class Means:
     def _settle(self) -> None:
         for metrics, rows in self._pending:
             for name, mean in metrics.items():
-                self._sums[name] += float(mean) * rows
-                self._rows[name] += rows
+                weight = mean.weight if isinstance(mean, Weighted) else rows
+                self._sums[name] += float(mean) * weight
+                self._rows[name] += weight
         self._pending.clear()
 
 

@@ -72,5 +72,5 @@ class Model(Protocol):
     def evaluate(self, batches: Iterator[Batch]) -> Mapping[str, float]:
         """Score the tensors as they are."""
 
-    def export(self, folder: Path) -> None:
-        """Write model.safetensors, and whatever else the user is to get."""
+    def export(self, folder: Path, final: bool) -> None:
+        """Write model.safetensors, and if it is final whatever else the user is to get."""

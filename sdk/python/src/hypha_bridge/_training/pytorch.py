@@ -17,7 +17,7 @@ from .._orders import Data
 from .._tensorfile import Info
 from . import tying
 from .base import LARGEST
-from .measures import Means
+from .measures import Means, Weighted
 from .model import Batch, Kind, Tensor, chunks
 
 Evaluate = Callable[[Any, dict[str, torch.Tensor]], Mapping[str, SupportsFloat]]
@@ -68,7 +68,7 @@ def _number(name: str, value: Any) -> SupportsFloat:
     if isinstance(value, torch.Tensor) and value.numel() == 1:
         return value.item() if value.is_cpu else value.detach().clone()
     try:
-        return float(value)
+        return value if isinstance(value, Weighted) else float(value)
     except (TypeError, ValueError, RuntimeError):
         raise HyphaError(f'the metric "{name}" must be one number, such as a mean over the batch') from None
 
@@ -158,11 +158,11 @@ class TorchModel:
                 module.training = training
         return means.values()
 
-    def export(self, folder: Path) -> None:
+    def export(self, folder: Path, final: bool = True) -> None:
         if callable(save := getattr(self._module, "save_pretrained", None)):
             shards = "max_shard_size" in inspect.signature(save).parameters
             save(folder, **({"max_shard_size": 1 << 62} if shards else {}))
-        if self._export:
+        if self._export and final:
             self._export(folder)
         if not (path := folder / "model.safetensors").exists():
             _save(self._module, path)

@@ -48,12 +48,25 @@ class Replica:
     def load_stripes(self, version: int, files: Sequence[IO[bytes]]) -> None:
         for stripe, file in self._stripes(files):
             parts = forms.saved_stripe(self._layout, version, stripe).open(file)
-            for kind in EXCHANGED:
-                at = 0
-                for fragment in range(self._layout.fragments):
-                    values = cut(self._global[kind], self._layout.piece(fragment, stripe)[kind])
-                    parts[forms.PARTS[kind]].read(values, at)
-                    at += values.nbytes
+            for name, values, at in self._saved(stripe):
+                parts[name].read(values, at)
+
+    def restripe(self, stripes: int) -> None:
+        self._layout.stripes = stripes
+
+    def write_stripe(self, file: IO[bytes], version: int, stripe: int) -> None:
+        parts = forms.saved_stripe(self._layout, version, stripe).begin(file)
+        for name, values, at in self._saved(stripe):
+            parts[name].write(values, at)
+
+    def _saved(self, stripe: int) -> Iterator[tuple[str, NDArray[Any], int]]:
+        """Yield each run of a stripe's global values, with its tensor and its place there in a saved stripe."""
+        for kind in EXCHANGED:
+            at = 0
+            for fragment in range(self._layout.fragments):
+                values = cut(self._global[kind], self._layout.piece(fragment, stripe)[kind])
+                yield forms.PARTS[kind], values, at
+                at += values.nbytes
 
     def rewind(self) -> None:
         """Return the model to the global values, and forget its progress."""
@@ -140,6 +153,12 @@ class Replica:
         """Encode progress with what the codec has lost of that span so far."""
         if not self._deltas.lossy:
             return self._deltas.encode(progress)
+        if self._codec == "topk":
+            # What is not sent stays progress, and so stays in the local weights.
+            # Otherwise the trainer would learn it again, and in the end send it twice.
+            records = self._deltas.encode_with_feedback(progress)
+            cut(self._anchor, span)[:] -= progress.reshape(-1)
+            return records
         x, at = np.empty_like(progress), span.start * progress.itemsize
         self._residual.read(x, at)
         x += progress

@@ -4,21 +4,22 @@ import functools
 import logging
 import tempfile
 import time
-from collections.abc import Generator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import SupportsFloat
 
 from .._errors import BridgeError, HyphaError
-from .._orders import Base, Blob, Order, Training, Turn
+from .._orders import Blob, Order, Training, Turn
 from .._task import Task
 from .._tensorfile import FormatError
 from . import base
 from .link import Holding, Link
 from .measures import Means, Pace
-from .model import Batch, Kind, Model
+from .model import Batch, Model
 from .replica import Replica
 from .rows import Batcher, Gone
+from .source import Source
 
 _REPORT_EVERY = 0.125  # a report takes the interpreter from training; the scheduler overlooks 0.2 s of silence
 _MAX_MISMATCHES = 3  # of one update, after which reloading evidently does not help
@@ -62,7 +63,8 @@ class Trainer:
         order = self._link.order()
         self._replica = Replica(model, order.training, task.work_dir)
         self._batcher = Batcher(self._link.fetcher, order.training)
-        self._base: Base | None = None  # its own first weights, if they were asked for
+        self._source = Source(self._link, model, self._replica)
+        self._scored = 0
         self._stint = order.trainer.stint
         self._turn = _InHand()
         self._sent: list[_Sent] = []
@@ -78,11 +80,13 @@ class Trainer:
 
     def batches(self) -> Generator[Batch, None, None]:
         """Yield batches until the job ends. Each counts as trained on when the next is asked for."""
-        chores = (self._restart, self._forget, self._seed, self._load, self._apply, self._evaluate, self._send)
+        chores = (self._restart, self._forget, self._source.seed, self._load, self._source.cut)
+        later = (self._apply, self._evaluate, self._send)
         try:
             self._report()
             while not (order := self._link.order()).trainer.done:
-                if any(chore(order) for chore in chores):
+                self._replica.restripe(order.training.stripes)
+                if any(chore(order) for chore in chores + later):
                     self._report()
                 elif not (yield from self._train(order)):
                     if self._unreported:
@@ -121,7 +125,10 @@ class Trainer:
         self._reported, self._unreported = time.monotonic(), False
         self._link.report(
             {
-                "base": self._base and asdict(self._base),
+                "base": self._source.base and asdict(self._source.base),
+                "cut": self._source.stripes and asdict(self._source.stripes),
+                "scored": self._scored,
+                "unscored": not self._model.scores,
                 "stint": self._stint,
                 "turn": self._turn.number,
                 "done": self._turn.done,
@@ -159,11 +166,12 @@ class Trainer:
         """Give up the work of an earlier generation or stint."""
         holds = self._link.holds
         if order.generation != holds.generation:
-            self._link.hold(Holding(holds.base, order.generation))
+            self._link.hold(holds.under(order))
+            self._source.drop_stripes()
             self._replace_evaluation(None)
         elif order.trainer.stint == self._stint:
             return False
-        elif holds.version >= 0:
+        if self._link.holds.version >= 0:
             self._replica.rewind()
         self._stint, self._turn = order.trainer.stint, _InHand()
         while self._sent:
@@ -179,16 +187,6 @@ class Trainer:
                 return True
         return False
 
-    def _seed(self, order: Order) -> bool:
-        """Publish the model as the job's first weights. They stay published, for newcomers."""
-        if not order.trainer.seed or self._base:
-            return False
-        weights, frozen = self._link.publish(lambda file: base.write_base(file, self._model)), None
-        if any(tensor.kind is Kind.FROZEN for tensor in self._model.tensors):
-            frozen = self._link.publish(lambda file: base.write_frozen(file, self._model))
-        self._base = Base(weights, frozen)
-        return True
-
     def _load(self, order: Order) -> bool:
         """Take the weights that the order starts from."""
         holds = self._link.holds
@@ -200,13 +198,13 @@ class Trainer:
             if files is None:
                 return False
             stripes, rest = files[: len(start.stripes)], files[len(start.stripes) :]
-            tensors = base.open_base(rest[0]) if rest else {}
+            tensors = base.open_base(rest[0], first.weights.size) if rest else {}
             if holds.base != first.weights.digest:
                 base.adopt(self._model, tensors, rest[1] if first.frozen else None)
-            if start.version == 0:
-                self._replica.load_base(tensors)
-            else:
+            if stripes:
                 self._replica.load_stripes(start.version, stripes)
+            else:
+                self._replica.load_base(tensors)
         self._replica.rewind()
         if not self._turn.sent:
             self._turn = _InHand(self._turn.number)  # its rows left no trace, so they are trained again
@@ -248,21 +246,28 @@ class Trainer:
             return False
         metrics: Mapping[str, float] = {}
         files: dict[str, Blob] = {}
-        if self._model.scores or asked.final:
+        if self._model.scores or asked.final or asked.mirror:
             with self._replica.showing_global():
                 try:
-                    metrics = self._model.evaluate(self._batcher.scan(asked.slices))
+                    metrics = self._model.evaluate(self._scan(asked.slices))
                 except Gone:
                     return True
-                if asked.final:
-                    files = self._export()
+                if asked.final or asked.mirror:
+                    files = self._export(asked.final)
         self._replace_evaluation(_Evaluated(asked.id, version, metrics, files))
         return True
 
-    def _export(self) -> dict[str, Blob]:
+    def _scan(self, slices: tuple[Blob, ...]) -> Iterator[Batch]:
+        for batch in self._batcher.scan(slices):
+            self._scored += batch.rows
+            if time.monotonic() - self._reported >= _REPORT_EVERY:
+                self._report()
+            yield batch
+
+    def _export(self, final: bool) -> dict[str, Blob]:
         with tempfile.TemporaryDirectory(prefix="final-", dir=self._link.folder) as name:
             folder = Path(name)
-            self._model.export(folder)
+            self._model.export(folder, final)
             paths = [path.relative_to(folder) for path in sorted(folder.rglob("*")) if path.is_file()]
             # The scheduler would refuse them all for one hidden file, such as a library's .gitattributes.
             shown = [path for path in paths if not any(part.startswith(".") for part in path.parts)]

@@ -11,14 +11,23 @@ def borrowers(tensors: Mapping[str, torch.Tensor], frozen: Collection[str]) -> s
     They are other names for a tensor, and views of one, such as its transpose.
     Of equals the least name stays, unless it is frozen and another is not.
     """
-    spans = {name: _span(tensor) for name, tensor in tensors.items() if tensor.numel()}
+    storages: dict[tuple[torch.device, int], dict[str, torch.Tensor]] = {}
+    for name, tensor in tensors.items():
+        if tensor.numel():
+            storages.setdefault((tensor.device, tensor.untyped_storage().data_ptr()), {})[name] = tensor
+    return {name for sharers in storages.values() for name in _borrowers_within(sharers, frozen)}
+
+
+def _borrowers_within(tensors: Mapping[str, torch.Tensor], frozen: Collection[str]) -> set[str]:
+    """Compare the tensors of one storage. Across storages addresses mean nothing: on MPS they are handles."""
+    spans = {name: _span(tensor) for name, tensor in tensors.items()}
 
     def place(name: str) -> tuple[object, ...]:
-        return str(tensors[name].device), spans[name].start, -len(spans[name]), name in frozen, name.encode()
+        return spans[name].start, -len(spans[name]), name in frozen, name.encode()
 
     def covers(owner: str, name: str) -> bool:
         whole, part = tensors[owner], tensors[name]
-        if whole.device != part.device or spans[name].stop > spans[owner].stop:
+        if spans[name].stop > spans[owner].stop:
             return False
         alike = spans[owner] == spans[name] and (whole.shape, whole.stride()) == (part.shape, part.stride())
         gapless = len(spans[owner]) == whole.nbytes
@@ -36,6 +45,7 @@ def borrowers(tensors: Mapping[str, torch.Tensor], frozen: Collection[str]) -> s
 
 
 def _span(tensor: torch.Tensor) -> range:
-    """Return the addresses from a tensor's first byte to its last."""
+    """Return the offsets in its storage from a tensor's first byte to its last."""
     last = sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-    return range(tensor.data_ptr(), tensor.data_ptr() + (last + 1) * tensor.element_size())
+    first = int(tensor.storage_offset())
+    return range(first * tensor.element_size(), (first + last + 1) * tensor.element_size())

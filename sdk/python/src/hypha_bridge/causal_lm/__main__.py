@@ -12,6 +12,8 @@ def main() -> None:
         raise HyphaError('it trains or serves; set kind = "train" or kind = "serve" in the job file')
     trusted = os.environ.get("HYPHA_ALLOW_COMMANDS") == "1"
     settings = _settings.parse(bridge.task.executor, trusted)
+    if settings.from_scratch and bridge.task.role == "replica":
+        raise HyphaError("executor.from_scratch would serve random weights; remove it, and name the trained model")
     require("transformers", "torch", "transformers")
 
     # A confined task's home is in its work folder. Any other has the user's cache and network.
@@ -21,11 +23,13 @@ def main() -> None:
         os.environ["HF_HUB_OFFLINE"] = "1"  # so that every download obeys fetch_hosts
     hub = _source.through_bridge(bridge, settings) if confined else _source.through_cache(settings)
     folder = _source.gather(settings, Path(bridge.task.work_dir), hub, trusted)
+    if adapter := _source.gather_adapter(settings, Path(bridge.task.work_dir), hub, trusted):
+        require("peft", "peft")
 
     # These take seconds to import, so a mistake in the job file is reported first.
     from . import _load, _serve, _train
 
-    model = _load.model(folder, settings, bridge.task, trusted)
+    model = _load.model(folder, adapter, settings, bridge.task, trusted)
     if bridge.task.role == "trainer":
         _train.train(model, folder, settings, bridge.data())
     else:

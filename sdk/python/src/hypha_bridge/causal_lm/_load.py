@@ -1,6 +1,7 @@
 """Loads a gathered model, and says plainly why it cannot."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ from .._errors import HyphaError
 from .._task import Task
 from ._settings import Settings
 
+_ROUNDING = 1e-5  # a mask leaves later tokens no influence at all, but a convolution by FFT leaves a trace
 
-def model(folder: Path, settings: Settings, task: Task, trusted: bool) -> Any:
+
+def model(folder: Path, adapter: Path | None, settings: Settings, task: Task, trusted: bool) -> Any:
     device = _device(task)
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
@@ -25,16 +28,15 @@ def model(folder: Path, settings: Settings, task: Task, trusted: bool) -> Any:
         source = settings.model
         options = {"trust_remote_code": True, "revision": settings.revision, "token": settings.token}
     try:
-        loaded, report = transformers.AutoModelForCausalLM.from_pretrained(
-            source,
-            dtype=getattr(torch, settings.dtype),
-            ignore_mismatched_sizes=True,  # they are refused below, by name
-            output_loading_info=True,
-            **options,
-        )
+        loaded, report = (_from_config if settings.from_scratch else _from_weights)(source, settings, options)
     except Exception as error:  # each library below has exceptions of its own
         cause = str(error).strip().partition("\n")[0].replace(str(folder), settings.model)
         raise HyphaError(f'cannot load "{settings.model}" as a causal language model: {cause:.500}') from None
+    if _sees_ahead(loaded.to(device)):
+        raise HyphaError(
+            f'"{settings.model}" is not a causal language model: its {loaded.config.model_type} layers see the '
+            'tokens that they should predict; choose a decoder, such as "distilbert/distilgpt2"'
+        )
     if mismatched := report["mismatched_keys"]:
         name, stored, expected = min(mismatched)
         raise HyphaError(
@@ -43,7 +45,61 @@ def model(folder: Path, settings: Settings, task: Task, trusted: bool) -> Any:
         )
     if missing := report["missing_keys"]:
         raise HyphaError(f'the weights do not fit the model: they lack the tensor "{min(missing)}"')
-    return loaded.to(device)
+    if adapter and not settings.trust_remote_code:  # or transformers has found it already
+        return _adapted(loaded, adapter, merge=task.role == "trainer")
+    return loaded
+
+
+def _from_weights(source: str, settings: Settings, options: dict[str, Any]) -> Any:
+    return transformers.AutoModelForCausalLM.from_pretrained(
+        source,
+        dtype=getattr(torch, settings.dtype),
+        ignore_mismatched_sizes=True,  # the caller refuses them, by name
+        output_loading_info=True,
+        **options,
+    )
+
+
+def _from_config(source: str, settings: Settings, options: dict[str, Any]) -> Any:
+    config = transformers.AutoConfig.from_pretrained(source, **options)
+    with torch.random.fork_rng(devices=[]):  # every run starts alike, and trainers still differ in their dropout
+        torch.default_generator.manual_seed(0)
+        made = transformers.AutoModelForCausalLM.from_config(
+            config, dtype=getattr(torch, settings.dtype), trust_remote_code=settings.trust_remote_code
+        )
+    return made, {"mismatched_keys": (), "missing_keys": ()}
+
+
+def _sees_ahead(model: Any) -> bool:
+    """Tell whether the first prediction depends on later tokens, which no one key of a config says."""
+    embedded: list[torch.Tensor] = []
+
+    def tap(_module: Any, _inputs: Any, output: torch.Tensor) -> torch.Tensor:
+        embedded.append(output.detach().requires_grad_())
+        return embedded[-1].clone()
+
+    tokens = torch.arange(4, 8, device=model.device)[None]
+    try:
+        with model.get_input_embeddings().register_forward_hook(tap):
+            logits = model.eval()(input_ids=tokens, attention_mask=torch.ones_like(tokens), use_cache=False).logits
+        (gradient,) = torch.autograd.grad(logits[0, 0].max(), embedded[0])
+        influence = gradient.float().reshape(tokens.numel(), -1).norm(dim=1)
+    except (RuntimeError, IndexError):  # such as kernels with no backward pass, which only decoders have
+        return False
+    return bool(influence[1:].sum() > _ROUNDING * influence[0])
+
+
+def _adapted(model: Any, adapter: Path, merge: bool) -> Any:
+    import peft
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*missing adapter keys")
+            adapted = peft.PeftModel.from_pretrained(model, str(adapter))
+        return adapted.merge_and_unload().requires_grad_() if merge else adapted.get_base_model()
+    except Exception as error:  # peft raises nothing narrower
+        cause = " ".join(str(error).split())
+        raise HyphaError(f"the adapter does not fit the model: {cause:.300}; give it its own base model") from None
 
 
 def tokenizer(folder: Path, settings: Settings, trusted: bool) -> Any:

@@ -8,11 +8,14 @@ from typing import Any
 
 from .._errors import HyphaError
 
+_PRETRAINING_RATE = 6e-4  # GPT-3's for 125M weights; at a rate for fine-tuning, random weights barely learn
+
 
 @dataclass(frozen=True)
 class Settings:
     model: str
     weights: str = ""
+    from_scratch: bool = False
     revision: str = "main"
     token: str | None = field(default=None, repr=False)
     trust_remote_code: bool = False
@@ -44,6 +47,7 @@ def _within(low: float, high: float = float("inf")) -> Callable[[Any], bool]:
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "model": (_text, "a hub name, or a folder or .safetensors file among the job's files"),
     "weights": (_text, "a .safetensors file or a folder among the job's files"),
+    "from_scratch": (lambda value: type(value) is bool, "true or false"),
     "revision": (_text, "the name of a branch, a tag or a commit"),
     "token": (lambda value: _text(value) and value.isascii() and value.isprintable(), "a Hugging Face token"),
     "trust_remote_code": (lambda value: type(value) is bool, "true or false"),
@@ -74,4 +78,8 @@ def parse(table: Mapping[str, Any], trusted: bool) -> Settings:
         raise HyphaError('executor.model is missing; name one, such as "distilbert/distilgpt2"')
     if given.get("trust_remote_code") and not trusted:
         raise HyphaError("executor.trust_remote_code needs a worker with allow_commands, and this one has it off")
+    if given.get("from_scratch"):
+        if "weights" in given:
+            raise HyphaError("executor.from_scratch starts from random weights; remove it, or executor.weights")
+        given.setdefault("learning_rate", _PRETRAINING_RATE)
     return Settings(**given)

@@ -28,9 +28,11 @@ TOKENIZER_FILES = (
 )
 _WEIGHTS = ("model.safetensors", "model.safetensors.index.json")
 _PICKLES = ("pytorch_model.bin", "pytorch_model.bin.index.json")
+_ADAPTER = "adapter_config.json"
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 _INSTRUCTION = re.compile(r"auto_map|transformers_weights|configuration_files|fusion_config|_implementation|kernels")
+_ADAPTER_INSTRUCTION = re.compile(r"auto_mapping|megatron|base_model_name_or_path|runtime_config")
 
 Source = Callable[[str], Path]
 """Returns one of a model's files by name, or raises FileNotFoundError."""
@@ -55,6 +57,10 @@ def through_cache(settings: Settings) -> Source:
 
         try:
             return Path(hf_hub_download(settings.model, name, revision=settings.revision, token=settings.token))
+        except errors.GatedRepoError:
+            raise HyphaError(
+                f'access to the model "{settings.model}" was refused; accept its terms, and set executor.token'
+            ) from None
         except (
             errors.EntryNotFoundError,
             errors.RepositoryNotFoundError,
@@ -71,11 +77,12 @@ def gather(settings: Settings, work: Path, hub: Source, trusted: bool) -> Path:
     if place is None and (not _HUB_NAME.fullmatch(settings.model) or settings.model.endswith(".safetensors")):
         raise _absent("model", settings.model)
     source = _folder(place.parent if place.is_file() else place) if place else hub
-    weights = _weights(place) if place else hub
+    weights = _weights(place) if place and not settings.from_scratch else hub
     if settings.weights:
         if (other := _local(settings.weights, work, trusted)) is None:
             raise _absent("weights", settings.weights)
-        weights = _weights(other)
+        if not _is_bare_adapter(other):
+            weights = _weights(other)
 
     try:
         config = _read_json(source("config.json"))
@@ -94,8 +101,35 @@ def gather(settings: Settings, work: Path, hub: Source, trusted: bool) -> Path:
     (folder / "config.json").write_text(json.dumps(config if trusted else _disarmed(config)))
     for name in (*TOKENIZER_FILES, "generation_config.json"):
         _link(folder, name, source)
-    _link_weights(folder, weights, settings.weights or settings.model, trusted)
+    if not settings.from_scratch:
+        _link_weights(folder, weights, settings.weights or settings.model, trusted)
     return folder
+
+
+def gather_adapter(settings: Settings, work: Path, hub: Source, trusted: bool) -> Path | None:
+    """Return a folder with the adapter that lies beside the weights, if one does."""
+    if settings.from_scratch:
+        return None
+    label = settings.weights or settings.model
+    source = _weights(place) if (place := _local(label, work, trusted)) else hub
+    try:
+        config = _read_json(source(_ADAPTER))
+    except FileNotFoundError:
+        return None
+    if config.get("peft_type") != "LORA":
+        raise HyphaError(f'the adapter in "{label}" is not LoRA; merge it into the model with peft, or remove it')
+    if not trusted:
+        config = {key: value for key, value in config.items() if not _ADAPTER_INSTRUCTION.search(key)}
+    folder = Path(tempfile.mkdtemp(prefix="adapter-", dir=work))
+    (folder / _ADAPTER).write_text(json.dumps(config))
+    names = ("adapter_model.safetensors", "adapter_model.bin")
+    if not any(_link(folder, name, source) for name in names[: 1 + trusted]):
+        raise HyphaError(f'"{label}" has {_ADAPTER} but no {names[0]}; add the one, or remove the other')
+    return folder
+
+
+def _is_bare_adapter(place: Path) -> bool:
+    return (place / _ADAPTER).exists() and not any((place / name).exists() for name in _WEIGHTS + _PICKLES)
 
 
 def _absent(key: str, written: str) -> HyphaError:

@@ -13,64 +13,52 @@ import torch
 from .._errors import HyphaError
 from .._job import join
 from .._orders import Data
+from ._loss import Loss
 from ._settings import Settings
 from ._source import TOKENIZER_FILES
-
-_Batch = dict[str, torch.Tensor]
 
 
 def train(model: Any, folder: Path, settings: Settings, data: Data) -> None:
     _check_rows(model, data)
     _freeze(model, settings.freeze)
+    if settings.dtype == "bfloat16":
+        _keep_master_weights(model)
     if settings.gradient_checkpointing:
         # Later versions of transformers renamed it.
         enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
         enable()
-    vocabulary = model.get_input_embeddings().weight.shape[0]
     trained = [p for p in model.train().parameters() if p.requires_grad]
     matrices, others = [p for p in trained if p.ndim > 1], [p for p in trained if p.ndim <= 1]
     groups: Any = [{"params": matrices, "weight_decay": settings.weight_decay}, {"params": others, "weight_decay": 0}]
     optimizer = torch.optim.AdamW(groups, fused=True)
 
-    def parts(batch: _Batch) -> list[tuple[_Batch, float]]:
-        """Cut a batch into micro-batches, each with its share of the mean."""
-        rows, largest = len(batch["input_ids"]), int(batch["input_ids"].max())
-        if largest >= vocabulary:
-            raise HyphaError(
-                f"the dataset has the token {largest}, and the model knows only {vocabulary}; "
-                "tokenize the text with this model"
-            )
-        size = settings.micro_batch_size or rows
-        return [
-            ({name: values[at : at + size] for name, values in batch.items()}, min(size, rows - at) / rows)
-            for at in range(0, rows, size)
-        ]
-
-    def evaluate(model: Any, batch: _Batch) -> dict[str, Any]:
-        return {"loss": sum(model(**part, use_cache=False).loss * share for part, share in parts(batch))}
-
     def export(out: Path) -> None:
         for name in TOKENIZER_FILES:
             if (folder / name).exists():
                 shutil.copyfile(folder / name, out / name)
+        model.config.dtype = torch.float32  # a frozen first layer would have from_pretrained round the rest
+        model.config.save_pretrained(out)
 
-    network = _parallel(model)
-    job = join(network, evaluate=evaluate, export=export)
+    network, loss = _parallel(model), Loss(model, settings)
+    job = join(network, evaluate=loss.evaluate, export=export)
     for batch in job.batches():
-        losses, micro_batches = [], parts(batch)
-        for left, (part, share) in zip(reversed(range(len(micro_batches))), micro_batches, strict=True):
+        totals, parts = [], loss.parts(batch)
+        tokens = sum(part.tokens for part in parts)
+        divisor = (tokens if network is model else _mean_over_ranks(tokens, model.device)) or 1
+        for part in parts:
             # Ranks may differ in their number of micro-batches, so only the last is synchronised.
-            with network.no_sync() if left and network is not model else contextlib.nullcontext():
-                loss = network(**part, use_cache=False).loss * share
-                loss.backward()
-            losses.append(loss.detach())
+            with network.no_sync() if part is not parts[-1] and network is not model else contextlib.nullcontext():
+                total = loss.total(network, part)
+                (total / divisor).backward()
+            totals.append(total.detach())
         if settings.max_grad_norm:
             torch.nn.utils.clip_grad_norm_(trained, settings.max_grad_norm)
         for group in optimizer.param_groups:
             group["lr"] = settings.rate(job.progress)
         optimizer.step()
         optimizer.zero_grad()
-        job.step(loss=sum(losses))
+        if tokens:
+            job.step(loss=sum(totals) / tokens)
     if network is not model:
         torch.distributed.destroy_process_group()
 
@@ -92,6 +80,26 @@ def _freeze(model: Any, patterns: Iterable[str]) -> None:
             raise HyphaError(f'executor.freeze: "{pattern}" matches no name, such as "{next(iter(parameters))}"')
         for name in names:
             parameters[name].requires_grad_(False)
+
+
+def _keep_master_weights(model: Any) -> None:
+    """Hold what is trained in float32, since AdamW's steps are too small for bfloat16 to keep."""
+    for parameter in model.parameters():
+        if parameter.requires_grad:
+            parameter.data = parameter.data.float()
+    for module in model.modules():
+        # On a CPU, autocast leaves a frozen norm with inputs that are wider than it takes.
+        if isinstance(module, torch.nn.LayerNorm) and any(not p.requires_grad for p in module.parameters()):
+            if any(p.requires_grad for p in module.parameters()):
+                module.float()
+            else:
+                module.register_forward_pre_hook(lambda norm, inputs: inputs[0].to(norm.weight.dtype))
+
+
+def _mean_over_ranks(tokens: int, device: torch.device) -> float:
+    total = torch.tensor(tokens, device=device)
+    torch.distributed.all_reduce(total)
+    return int(total) / torch.distributed.get_world_size()
 
 
 def _parallel(model: Any) -> Any:

@@ -1,0 +1,101 @@
+package prepare
+
+import (
+	"image"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+// pixels makes an image at each path, whose one pixel is its place among them.
+func pixels(paths string, more files) files {
+	all := files{}
+	for i, path := range strings.Fields(paths) {
+		all[path+".png"] = grey(byte(i))
+	}
+	maps.Copy(all, more)
+	return all
+}
+
+func TestEveryLayoutOfImagesGivesTheSameRows(t *testing.T) {
+	const kaggle = "train/7 train/8 test/7"
+	for name, src := range map[string]files{
+		"doubled":        pixels("seg_train/seg_train/cat/a seg_train/seg_train/dog/a seg_test/seg_test/dog/a seg_pred/seg_pred/a", nil),
+		"half doubled":   pixels("train/train/cat/a train/train/dog/a test/dog/a", nil),
+		"class first":    pixels("x/cat/Training/a x/dog/Training/a x/dog/Testing/a", nil),
+		"packaged":       pixels("train/images/cat/a train/images/dog/a val/dog/images/a test/unknown/a", nil),
+		"unlike names":   pixels("train_v2/cat/a train_v2/dog/a my_test/dog/a", nil),
+		"eval":           pixels("train/cat/a train/dog/a eval/dog/a", nil),
+		"with notes":     pixels("train/cat/a train/dog/a test/dog/a", files{"1.txt": "0 1 2\n0 1 2\n", "2.txt": "0 1 2\n0 1 2\n", "3.txt": "0 1 2\n0 1 2\n"}),
+		"two tables":     pixels(kaggle, files{"train.csv": "id,breed\n7,cat\n8,dog\n", "test.csv": "id,breed\n7,dog\n", "sample_submission.csv": "id,breed\n7,cat\n"}),
+		"windows paths":  pixels(kaggle, files{"all.csv": "Label;File\r\ncat;train\\7.png\r\ndog;train\\8.png\r\ndog;test\\7.png\r\n"}),
+		"a split column": pixels("i/a i/b i/c i/unlisted", files{"m.csv": "file,split,kind\na.png,train,cat\nb.png,train,dog\nc.png,test,dog\n"}),
+		"metadata": pixels(kaggle, files{
+			"train/metadata.jsonl": `{"file_name":"7.png","label":"cat"} {"file_name":"8.png","label":"dog"}`,
+			"test/metadata.jsonl":  `{"file_name":"7.png","label":"dog"}`,
+		}),
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := prepared(t, src, Options{})
+			require.Equal(t, []string{"[0] cat", "[1] dog"}, samples[byte](t, r, r.Manifest.Train))
+			require.Equal(t, []string{"[2] dog"}, samples[byte](t, r, r.Manifest.Test))
+		})
+	}
+	require.Equal(t, "2+2 U8 [n, 1, 1] bus train", prepared(t, pixels("train/bus/a train/train/a test/bus/a test/train/a", nil), Options{}).outline())
+}
+
+func TestImagesWithTwoReadingsAreAskedAbout(t *testing.T) {
+	for want, src := range map[string]files{
+		"could be extra, train, or cat, dog": pixels("train/cat/a train/dog/a extra/cat/a extra/dog/a", nil),
+		"could be the folders or the labels": pixels("p1/a p1/b p2/c", files{"t.csv": "id,label\na,cat\nb,dog\nc,cat\n"}),
+		"say which column holds the images'": pixels("a b", files{"t.csv": "id,age,kind\na,1,cat\nb,2,dog\n"}),
+		`row 4 names the image "c"`:          pixels("a b", files{"t.csv": "id,kind\na,cat\nb,dog\nc,dog\n"}),
+		"an image takes one label":           pixels("a b", files{"t.csv": "id,kind\na,cat\nb,dog\nb,cat\n"}),
+		"convert images to PNG":              {"cat/a.gif": "GIF89a\x00\x00\x01", "README.md": "Cats"},
+	} {
+		_, err := try(t, src, Options{})
+		require.ErrorContains(t, err, want)
+	}
+}
+
+func TestEveryFormatAndOrientationGivesTheSamePixels(t *testing.T) {
+	forms := stored(t, "twins/picture*")
+	want := prepared(t, files{"p.png": forms["picture.png"]}, Options{}).Manifest
+	for name, data := range forms {
+		require.Equal(t, want, prepared(t, files{name: data}, Options{}).Manifest, name)
+	}
+	twin := files{"cat/a.png": forms["picture.png"], "dog/a.png": forms["picture.png"]}
+	require.Equal(t, prepared(t, twin, Options{}).Manifest, prepared(t, stored(t, "named.parquet"), Options{}).Manifest)
+
+	r := prepared(t, stored(t, "lossy.webp"), Options{Width: 1, Height: 1})
+	require.InDeltaSlice(t, []byte{250, 20, 10}, tensor[byte](t, r, r.Manifest.Train, "inputs")[0], 3)
+}
+
+func TestOneOddImageAmongManyDecidesTheShape(t *testing.T) {
+	src, plain := files{}, grey(1)
+	for i := range guessFrom + 1 {
+		src["a/"+strconv.Itoa(1000+i)+".png"] = plain
+	}
+	src["a/1001.png"] = inPNG(image.NewRGBA(image.Rect(0, 0, 1, 1))) // the guess passes over it
+	require.Equal(t, "257+0 U8 [n, 1, 1, 3] a", prepared(t, src, Options{}).outline())
+}
+
+func TestQuickColoursEqualTheLibrarys(t *testing.T) {
+	rng := rand.NewChaCha8([32]byte{})
+	for _, ratio := range []image.YCbCrSubsampleRatio{image.YCbCrSubsampleRatio444, image.YCbCrSubsampleRatio422, image.YCbCrSubsampleRatio420, image.YCbCrSubsampleRatio440} {
+		img := image.NewYCbCr(image.Rect(0, 0, 31, 17), ratio)
+		for _, plane := range [][]byte{img.Y, img.Cb, img.Cr} {
+			_, _ = rng.Read(plane)
+		}
+		quick := make([]byte, 9*7*3)
+		slow := slices.Clone(quick)
+		rasterize(quick, 9, 7, img)
+		rasterize(slow, 9, 7, struct{ image.RGBA64Image }{img})
+		require.Equal(t, slow, quick, ratio)
+	}
+}

@@ -1,0 +1,92 @@
+package prepare
+
+import (
+	"image"
+	"image/color"
+)
+
+// A pixel has 16 bits a channel, or is a sum of such.
+type pixel struct{ r, g, b uint64 }
+
+// rasterize fills row with img on a white ground. Each pixel is the mean of
+// those that it covers.
+func rasterize(row []byte, width, height int, img image.Image) {
+	bounds, channels := img.Bounds(), len(row)/(width*height)
+	span := func(i, n, size int) (from, to int) { return i * size / n, max((i+1)*size/n, i*size/n+1) }
+	spans := make([][2]int, width)
+	for x := range spans {
+		spans[x][0], spans[x][1] = span(x, width, bounds.Dx())
+	}
+	columns := make([]pixel, bounds.Dx())
+	for y := range height {
+		clear(columns)
+		top, bottom := span(y, height, bounds.Dy())
+		for line := top; line < bottom; line++ {
+			addLine(columns, img, bounds.Min.Y+line)
+		}
+		for _, s := range spans {
+			var sum pixel
+			for _, c := range columns[s[0]:s[1]] {
+				sum = pixel{sum.r + c.r, sum.g + c.g, sum.b + c.b}
+			}
+			if n := uint64((bottom - top) * (s[1] - s[0])); n > 1 {
+				sum = pixel{sum.r / n, sum.g / n, sum.b / n}
+			}
+			if row[0] = byte(sum.r >> 8); channels == 3 {
+				row[1], row[2] = byte(sum.g>>8), byte(sum.b>>8)
+			}
+			row = row[channels:]
+		}
+	}
+}
+
+// addLine adds a line of the image to the sums of its columns.
+func addLine(columns []pixel, img image.Image, y int) {
+	left := img.Bounds().Min.X
+	if photo, ok := img.(*image.YCbCr); ok && left == 0 {
+		if shift, ok := chromaShift(photo.SubsampleRatio); ok {
+			chroma := photo.COffset(0, y)
+			addYCbCr(columns, photo.Y[photo.YOffset(0, y):], photo.Cb[chroma:], photo.Cr[chroma:], shift)
+			return
+		}
+	}
+	src := img.(image.RGBA64Image) // every type that the decoders return is one
+	for x := range columns {
+		columns[x].add(src.RGBA64At(left+x, y))
+	}
+}
+
+func (p *pixel) add(c color.RGBA64) {
+	ground := 0xffff - uint64(c.A)
+	p.r, p.g, p.b = p.r+uint64(c.R)+ground, p.g+uint64(c.G)+ground, p.b+uint64(c.B)+ground
+}
+
+// chromaShift says how many pixels of a line share a colour, as a power of two.
+func chromaShift(ratio image.YCbCrSubsampleRatio) (uint, bool) {
+	switch ratio {
+	case image.YCbCrSubsampleRatio444, image.YCbCrSubsampleRatio440:
+		return 0, true
+	case image.YCbCrSubsampleRatio422, image.YCbCrSubsampleRatio420:
+		return 1, true
+	}
+	return 0, false
+}
+
+// addYCbCr is the arithmetic of color.YCbCr.RGBA, without a call for each
+// pixel, which would cost a JPEG as much again as decoding it.
+func addYCbCr(columns []pixel, luma, blue, red []byte, shift uint) {
+	clamp := func(v int32) uint64 {
+		if uint32(v)>>24 == 0 {
+			return uint64(v >> 8)
+		}
+		return uint64(^(v >> 31) & 0xffff)
+	}
+	for x, v := range luma[:len(columns)] {
+		at := x >> (shift & 1)
+		y, cb, cr := int32(v)*0x10101, int32(blue[at])-128, int32(red[at])-128
+		c := &columns[x]
+		c.r += clamp(y + 91881*cr)
+		c.g += clamp(y - 22554*cb - 46802*cr)
+		c.b += clamp(y + 116130*cb)
+	}
+}

@@ -1,0 +1,100 @@
+// Package command is the kind of job that runs once on each worker.
+package command
+
+import (
+	"errors"
+
+	"github.com/hypha-host/hypha/host/internal/base/means"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
+	"github.com/hypha-host/hypha/host/internal/jobs/output"
+	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+// Kind takes the run jobs that have no dataset.
+type Kind struct{}
+
+func (Kind) Accepts(s scheduler.Spec) bool { return s.Kind == jobfile.KindRun && s.Data.Dataset == "" }
+
+type command struct {
+	*scheduler.Execution
+	file  jobfile.Job
+	saved struct {
+		Begun int `json:"begun"` // the most workers that it has had, at work or done
+	}
+	done       map[string]bool // by worker
+	collecting map[*crew.Participant]bool
+	metrics    means.Means
+}
+
+func (Kind) Begin(e *scheduler.Execution) (_ scheduler.Work, err error) {
+	c := &command{Execution: e, collecting: map[*crew.Participant]bool{}}
+	e.Do(func() {
+		c.done, err = output.Done(e)
+		if err = errors.Join(err, e.Recall(&c.file, &c.saved)); err != nil {
+			return
+		}
+		c.saved.Begun = min(c.saved.Begun, c.file.Workers.Count) // it may be continued with fewer
+		for worker := range c.done {
+			e.Standings(sdk.RoleTask)[worker] = auction.Excluded
+		}
+		c.finishIfDone()
+	})
+	return c, err
+}
+
+func (c *command) total() int { return max(c.file.Workers.Min, c.saved.Begun) }
+
+// Needs asks for the minimum only at the start. Tasks that were lost later are
+// run again one by one.
+func (c *command) Needs() []auction.Need {
+	least, count := c.total()-len(c.done), c.file.Workers.Count-len(c.done)
+	if c.saved.Begun > 0 {
+		least = min(least, 1)
+	}
+	if n := len(c.Participants()); n > 0 {
+		// A draining worker finishes its task, so it needs no successor yet.
+		least, count = 0, count-(n-c.Count(sdk.RoleTask))
+	}
+	return []auction.Need{c.file.Need(sdk.RoleTask, least, count)}
+}
+
+func (c *command) Join(m *crew.Participant) {
+	c.saved.Begun = max(c.saved.Begun, len(c.done)+len(c.Participants()))
+	c.Remember(c.saved)
+	c.Assign(m, c.Task())
+}
+
+func (c *command) Update(m *crew.Participant) {
+	switch {
+	case m.Status.Phase != control.Exited || c.collecting[m]:
+	case m.Status.Error != "":
+		c.Crash(m, m.Status.Error, auction.Doubted)
+	default:
+		c.collecting[m] = true
+		output.Collect(c.Execution, m, m.Worker, m.Worker, func(cause string) { c.Crash(m, cause, auction.Doubted) }, func() {
+			c.done[m.Worker] = true
+			c.metrics.Add(m.Status.Metrics, 1)
+			c.Demote(m, auction.Excluded)
+			c.Dismiss(m)
+			c.finishIfDone()
+		})
+	}
+}
+
+func (c *command) finishIfDone() {
+	if len(c.Participants()) == 0 && len(c.done) >= c.total() {
+		output.Succeed(c.Execution)
+	}
+}
+
+func (c *command) Leave(m *crew.Participant) { delete(c.collecting, m) }
+
+func (c *command) Describe(v *scheduler.View, _ bool) any {
+	v.Tasks, v.Metrics = &scheduler.Tasks{Done: len(c.done), Total: c.total()}, c.metrics.Values("")
+	v.KeepWorkers(func(w *scheduler.Worker) bool { return c.done[w.PeerID] })
+	return nil
+}

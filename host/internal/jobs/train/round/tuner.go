@@ -1,0 +1,201 @@
+package round
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/hypha-host/hypha/sdk"
+	"github.com/hypha-host/hypha/sdk/bridge"
+)
+
+const (
+	// timedTurns is the least number of turns whose median is a timing, so that one hiccup changes nothing.
+	timedTurns = 3
+	// Below leastRounds, trainers learn little more than one of them would alone.
+	leastRounds = 20
+	// A loss has diverged after that many rounds far above its best.
+	divergedRounds = 3
+)
+
+// Tuning is what a run has learnt about its own settings. It is in the
+// checkpoint, so the run goes on with the same ones.
+type Tuning struct {
+	Samples int64 `json:"samples,omitempty"` // in a round
+	Outer   outer `json:"outer,omitzero"`
+
+	FirstLoss float64 `json:"first_loss,omitempty"`
+	BestLoss  float64 `json:"best_loss,omitempty"`
+	Rising    int     `json:"rising,omitempty"` // rounds in a row
+}
+
+// A tuner chooses the settings that a job leaves open, and says when they are not enough.
+type tuner struct {
+	*roster
+	schedule *schedule
+	books    *books
+
+	asked             bool
+	exchanges, pauses []time.Duration // of the last turns
+	warnings          []string
+	kinds             []string // of those warnings
+}
+
+func (u *tuner) resume() {
+	if samples := u.books.tally.Tuning.Samples; samples > 0 && u.cfg.Auto.Length {
+		u.cfg.SamplesPerRound = samples
+	}
+	u.exchanges, u.pauses = nil, nil
+}
+
+// begin asks how long the first round should be.
+func (u *tuner) begin() {
+	if !u.asked && slices.ContainsFunc(u.trainers, func(t *trainer) bool { return t.phase != building }) {
+		u.asked = true
+		u.ask()
+	}
+}
+
+func (u *tuner) ask() {
+	if !u.cfg.Auto.Length || u.schedule.trained() {
+		return
+	}
+	timing := &sdk.Timing{
+		Samples: u.cfg.SamplesPerRound, Left: u.schedule.ledger.Total() - u.schedule.ledger.Used(), BatchSize: u.cfg.Training.BatchSize,
+		Trainers: u.staying, Exchange: median(u.exchanges), Pause: median(u.pauses), Fragments: u.cfg.Training.Fragments, Overlap: u.cfg.Overlap,
+	}
+	timing.Rate = u.rate()
+	u.effects.Timing = timing
+}
+
+func (u *tuner) rate() (samples float64) {
+	for _, t := range u.trainers {
+		if t.phase == working {
+			samples += t.rate
+		}
+	}
+	return samples
+}
+
+func median[T time.Duration | float64](values []T) T {
+	if len(values) == 0 {
+		return 0
+	}
+	return slices.Sorted(slices.Values(values))[(len(values)-1)/2]
+}
+
+// Paced takes in the strategy's answer to Effects.Timing. It applies to the turns that are not live yet.
+func (r *Run) Paced(samples int64) {
+	if samples <= 0 {
+		return
+	}
+	u := r.tuner
+	u.cfg.SamplesPerRound = min(max(samples, int64(u.cfg.Training.Fragments)), 1<<40)
+	u.books.tally.Tuning.Samples = u.cfg.SamplesPerRound
+	u.watchRounds()
+}
+
+// watchRounds warns if the rounds are few, and exchanges too slow for more.
+func (u *tuner) watchRounds() {
+	rounds, exchange := u.schedule.ledger.Total()/u.cfg.SamplesPerRound, median(u.exchanges)
+	turn := seconds(float64(u.cfg.SamplesPerRound) / float64(u.cfg.Training.Fragments) / max(u.rate(), 1e-6))
+	if rounds < leastRounds && u.active > 1 && len(u.exchanges) > 1 && exchange > max(time.Second, turn/leastRounds) {
+		advice := map[string]string{
+			"int4": `train.codec = "topk" would allow about 4 times as many`, "topk": "give it more data, or fewer trainers",
+			"int8": `train.codec = "int4" would allow about twice as many`, "bf16": `train.codec = "int4" would allow about 4 times as many`,
+			"none": `train.codec = "int4" would allow about 8 times as many`,
+		}[u.cfg.Training.Codec]
+		u.warn("its links leave room for only about %d rounds, too few to learn much from more trainers; %s", rounds+1, advice)
+	}
+}
+
+// published takes the measure of a turn whose update is out.
+func (u *tuner) published(t *turn, merged float64, now time.Time) {
+	var sentAt time.Time
+	var downloads, pauses []time.Duration
+	for _, p := range t.parts {
+		sentAt, downloads = latest(sentAt, p.sentAt), append(downloads, p.trainer.download)
+		if p.pause > 0 {
+			pauses = append(pauses, p.pause)
+		}
+	}
+	keep := func(last []time.Duration, d time.Duration) []time.Duration {
+		return append(last[max(len(last)+1-max(timedTurns, u.cfg.Training.Fragments), 0):], d)
+	}
+	if len(t.parts) > 0 {
+		u.exchanges = keep(u.exchanges, now.Sub(sentAt)+median(downloads))
+	}
+	if len(pauses) > 0 && u.cfg.Overlap > 0 {
+		u.pauses = keep(u.pauses, median(pauses))
+	} else if len(pauses) > 0 {
+		u.pauses = keep(u.pauses, slices.Min(pauses)) // the others have also waited for that trainer
+	}
+	ends := (t.number+1)%u.cfg.Training.Fragments == 0
+	if t.step.Outer != nil {
+		u.books.tally.Tuning.Outer.measure(t, merged, u.robust(), ends)
+	}
+	if ends && !u.cfg.Auto.Length {
+		u.watchRounds()
+	} else if ends || t.number < u.cfg.Training.Fragments { // the first length is only a guess
+		u.ask()
+	}
+}
+
+// outerStep returns the settings of the next step, or nil if they are the job's.
+func (u *tuner) outerStep() *bridge.Outer {
+	if !u.cfg.Auto.Outer || slices.ContainsFunc(u.aggregators, func(a *aggregator) bool { return a != nil && a.old() }) {
+		return nil
+	}
+	if u.cfg.Training.Codec == "topk" {
+		// Sparse deltas seldom overlap, so their agreement says little. They are late
+		// already, and momentum on top of that oscillates.
+		return &bridge.Outer{Rate: math.Sqrt(float64(min(max(u.active, 1), 4)))}
+	}
+	left := float64(u.schedule.ledger.Total()-u.schedule.ledger.Used()) / float64(u.cfg.SamplesPerRound)
+	return new(u.books.tally.Tuning.Outer.settings(left))
+}
+
+// Settings are those that a run is using.
+type Settings struct {
+	SamplesPerRound int64   `json:"samples_per_round"`
+	OuterRate       float64 `json:"outer_rate"`
+	OuterMomentum   float64 `json:"outer_momentum"`
+	Aggregators     int     `json:"aggregators"`
+}
+
+func (u *tuner) settings() Settings {
+	s := Settings{u.cfg.SamplesPerRound, u.cfg.Training.OuterRate, u.cfg.Training.OuterMomentum, len(u.aggregators)}
+	if o := u.outerStep(); o != nil {
+		s.OuterRate, s.OuterMomentum = o.Rate, o.Momentum
+	}
+	return s
+}
+
+// watchLoss warns of a loss that has given up half of all that it had gained.
+func (u *tuner) watchLoss(metrics map[string]float64) {
+	t := &u.books.tally.Tuning
+	loss, ok := metrics["loss"]
+	switch {
+	case t.FirstLoss == 0:
+		t.FirstLoss, t.BestLoss = loss, loss
+	case ok && loss <= t.BestLoss+max(t.FirstLoss-t.BestLoss, math.Abs(t.FirstLoss)/2)/2:
+		t.BestLoss, t.Rising = min(t.BestLoss, (t.BestLoss+loss)/2), 0
+	default: // a loss that is not a number is not reported
+		if t.Rising++; t.Rising == divergedRounds {
+			advice := "lower the script's learning rate"
+			if !u.cfg.Auto.Outer {
+				advice = "remove train.outer_rate and train.outer_momentum, so that the job sets them, or " + advice
+			}
+			u.warn("its loss is diverging: it has been far above its best of %.4g since round %d; %s", t.BestLoss, u.books.tally.Rounds+1-divergedRounds, advice)
+		}
+	}
+}
+
+// warn tells the user of each kind of trouble once.
+func (u *tuner) warn(format string, args ...any) {
+	if !slices.Contains(u.kinds, format) {
+		u.kinds, u.warnings = append(u.kinds, format), append(u.warnings, fmt.Sprintf(format, args...))
+		u.note("warning: "+format, args...)
+	}
+}

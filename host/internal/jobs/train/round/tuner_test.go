@@ -1,0 +1,83 @@
+package round
+
+import (
+	"encoding/json"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/hypha-host/hypha/sdk/bridge"
+)
+
+func autoConfig() Config {
+	cfg := testConfig()
+	cfg.Auto, cfg.Epochs, cfg.Training.Codec = Auto{Length: true, Outer: true}, 20, "none"
+	return cfg
+}
+
+var four = []string{"a", "b", "c", "d"}
+
+func TestMomentumFollowsTheNoiseInTheMergedDelta(t *testing.T) {
+	for agreement, momentum := range map[float64]float64{1: 0, 0.5: 1.25 / 3, 0.25: 0.9} {
+		g := newRigAt(bridge.Level, t, autoConfig(), nil, four...)
+		g.puppets["x0"].merged = agreement
+		g.play(3, four...)
+		require.Equal(t, &bridge.Outer{Rate: 1}, g.steps[0].Outer)
+		require.InDelta(t, momentum, g.steps[2].Outer.Momentum, 0.01)
+	}
+}
+
+func TestALoneTrainersStepsAreTakenAsTheyAre(t *testing.T) {
+	g := newRigAt(bridge.Level, t, autoConfig(), nil, "a")
+	g.puppets["x0"].merged = 0.99
+	g.play(3, "a")
+	require.Equal(t, &bridge.Outer{Rate: 1}, g.steps[2].Outer)
+}
+
+func TestSettingsStandWhereTheJobSetsThemOrAnAggregatorIsOld(t *testing.T) {
+	for level, cfg := range map[int]Config{bridge.Level: testConfig(), 0: autoConfig()} {
+		g := newRigAt(level, t, cfg, nil, four...)
+		g.play(2, four...)
+		require.Len(t, g.steps[1].Accepted, 4)
+		require.Nil(t, g.steps[1].Outer)
+	}
+}
+
+func TestWhatWasChosenSurvivesACheckpoint(t *testing.T) {
+	g := newRigAt(bridge.Level, t, autoConfig(), nil, four...)
+	g.puppets["x0"].merged = 0.5
+	g.Paced(240)
+	g.play(3, four...)
+	text, err := json.Marshal(g.stored)
+	require.NoError(t, err)
+	var stored Checkpoint
+	require.NoError(t, json.Unmarshal(text, &stored))
+	got := newRigAt(bridge.Level, t, autoConfig(), &stored, four...).Progress().Settings
+	require.Equal(t, g.Progress().Settings, got)
+	require.EqualValues(t, 240, got.SamplesPerRound)
+	require.Positive(t, got.OuterMomentum)
+}
+
+func TestALossThatDivergesIsToldOnceAndASpikeIsNot(t *testing.T) {
+	g := newRig(t, autoConfig(), nil, "a")
+	for i, loss := range []float64{4, 2, 1, 9, 9, 1, 5, 6, 7, 8} {
+		g.puppets["a"].loss = loss
+		g.play(1, "a")
+		require.Len(t, g.Progress().Warnings, i/8)
+	}
+	require.Contains(t, g.notes, "diverging: it has been far above its best of 1.5 since round 7; lower the script's learning rate")
+}
+
+func TestTooFewRoundsAreToldWithTheCodecThatWouldHelp(t *testing.T) {
+	g := newRig(t, autoConfig(), nil, four...)
+	for range 2 {
+		g.train(whole, four...)
+		g.now = g.now.Add(5 * time.Second)
+		g.aggregate()
+	}
+	g.Paced(120)
+	require.Empty(t, g.Progress().Warnings)
+	g.Paced(1200)
+	require.Regexp(t, `only about 11 rounds.*"int4"`, g.Progress().Warnings[0])
+}

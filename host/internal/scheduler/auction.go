@@ -1,0 +1,102 @@
+package scheduler
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/hypha-host/hypha/host/internal/base/wait"
+	"github.com/hypha-host/hypha/host/internal/core/auction"
+	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+	"github.com/hypha-host/hypha/sdk"
+)
+
+const (
+	maxReplies = 50_000
+	maxShown   = 64 // offers in a job's view
+	maxAddrs   = 16 // in a request, which has a limit on its size
+)
+
+// auctions are the scheduler's recent requests.
+type auctions struct {
+	mu     sync.Mutex
+	recent map[string]*sale
+	// lag is how long the slowest reply of late took. It stretches the window by
+	// half as much again, so that distant workers get their chance, and fades by
+	// a quarter with each auction.
+	lag time.Duration
+}
+
+type sale struct {
+	opened time.Time
+	book   *auction.Book // nil once the window has closed
+}
+
+func (a *auctions) open(id string, book *auction.Book) (window time.Duration, shut func()) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	maps.DeleteFunc(a.recent, func(_ string, s *sale) bool { return time.Since(s.opened) > 2*auction.MaxWindow })
+	s := &sale{time.Now(), book}
+	window = min(max(auction.Window, a.lag*3/2), auction.MaxWindow)
+	a.recent[id], a.lag = s, a.lag*3/4
+	return window, func() {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		s.book = nil
+	}
+}
+
+// reply books a worker's offers, or releases them if they come too late.
+func (s *Scheduler) reply(_ context.Context, from peer.ID, r auction.Reply) (control.None, error) {
+	a := &s.auctions
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	sale := a.recent[r.Request]
+	if sale != nil && (sale.book == nil || time.Since(sale.opened) > auction.Window) {
+		a.lag = max(a.lag, time.Since(sale.opened))
+	}
+	if sale != nil && sale.book != nil && sale.book.Replies() < maxReplies {
+		sale.book.Add(from.String(), r)
+		return control.None{}, nil
+	}
+	for _, id := range r.Leases() {
+		control.Release.Notify(s.Calls, from, control.Ref{Lease: id, Incarnation: r.Incarnation})
+	}
+	return control.None{}, nil
+}
+
+// auction gossips a request, and has the strategy choose among the offers.
+func (e *Execution) auction(a *crew.Auction) {
+	request, addrs := &a.Request, e.Network.Addrs()
+	request.ID, request.Addrs = rand.Text(), addrs[:min(len(addrs), maxAddrs)]
+	var shut func()
+	request.Window, shut = e.auctions.open(request.ID, a.Book)
+	text, _ := json.Marshal(request)
+	err := e.Topic.Publish(e.ctx, text)
+	if err == nil {
+		wait.Sleep(e.ctx, request.Window)
+	}
+	shut()
+	outcome := a.Book.Settle(func(need sdk.Need, offers []sdk.Offer) ([]string, error) {
+		return e.Plugins.Choose(e.ctx, e.Spec.Workers.Strategy, need, offers)
+	})
+	if err != nil {
+		outcome.Why, request.Explain = "its request for workers was refused: "+err.Error(), true
+	}
+	e.Do(func() {
+		if all := slices.Concat(outcome.Accept, outcome.Release); len(all) > 0 || e.State != Running {
+			e.offers = nil
+			for i, w := range all[:min(len(all), maxShown)] {
+				e.offers = append(e.offers, Offer{w.Worker, w.Role, w.Price, w.Resources, i < len(outcome.Accept)})
+			}
+		}
+		e.Settled(a, outcome)
+	})
+}
