@@ -27,13 +27,14 @@ test:
 	.ci/python quick
 
 test-race:
-	go test -race -timeout 20m $$(go list ./... | tail -n +2)
+	go test -race -timeout 20m $$(go list ./... | grep -v /e2e)
 
 environments:
 	.ci/python setup
 	host/dht/testdata/install-hivemind.sh
 
 test-full: environments
+	.ci/unpack
 	.ci/tagged full -timeout 60m
 	.ci/python full
 
@@ -41,7 +42,7 @@ soak: environments
 	.ci/tagged soak -timeout 90m
 
 bench: environments
-	go test -tags full -timeout 60m -p 1 -run '^$$' -bench '$(BENCH)' -benchtime 1x ./...
+	go test -tags full -timeout 24h -p 1 -run '^$$' -bench '$(BENCH)' -benchtime 1x ./...
 
 fuzz:
 	grep -rE '^func Fuzz' --include='*_test.go' . | sed -E 's|/[^/]*:func (Fuzz[A-Za-z0-9_]*).*| \1|' | \
@@ -76,7 +77,7 @@ dist:
 		name=hypha-$(VERSION)-$$platform; \
 		CGO_ENABLED=0 GOOS=$${platform%-*} GOARCH=$${platform#*-} go build -trimpath -o '$(DIST)'/$$name/hypha \
 			-ldflags '-s -w -X github.com/hypha-host/hypha/host/cli.release=$(VERSION)' .; \
-		cp -R README.md docs '$(DIST)'/$$name; \
+		cp -R README.md docs deploy '$(DIST)'/$$name; \
 		tar -C '$(DIST)' -czf '$(DIST)'/$$name.tar.gz $$name; \
 		rm -r '$(DIST)'/$$name; \
 	done

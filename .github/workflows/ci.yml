@@ -16,6 +16,8 @@ jobs:
     steps:
       - run: apt-get update && apt-get install -y python3-venv python3-dev
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # a test builds the released commit
       - run: git config --global --add safe.directory "$PWD"
       - uses: actions/cache@v4
         with:
