@@ -35,6 +35,8 @@ type File struct {
 	Path string `json:"path"`
 	Size int64  `json:"size"`
 	From string `json:"from_peer,omitempty"`
+	// Commit is the revision that a file from a hub belongs to, if the hub says.
+	Commit string `json:"commit,omitempty"`
 }
 
 // Fetch brings a resource into the folder "artifacts".

@@ -170,9 +170,9 @@ type Evaluation struct {
 	Version int    `json:"version"`
 	Slices  []Blob `json:"slices,omitempty"`
 	// Final also asks for the model as files for the user, "model.safetensors"
-	// among them.
+	// or "adapter_model.safetensors" among them.
 	Final bool `json:"final,omitempty"`
-	// Mirror, at level 2, asks only for "model.safetensors", without the script's
+	// Mirror, at level 2, asks only for that file, without the script's
 	// own export, so that the scheduler can fetch it from several trainers.
 	Mirror bool `json:"mirror,omitempty"`
 }

@@ -6,15 +6,12 @@ package train
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/base/wait"
-	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 	"github.com/hypha-host/hypha/host/internal/jobs/train/course"
 	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
@@ -23,11 +20,8 @@ import (
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-const (
-	modelFile = "model.safetensors"
-	// maxPlans is how far the strategy may fall behind before the last plan stands.
-	maxPlans = 8
-)
+// maxPlans is how far the strategy may fall behind before the last plan stands.
+const maxPlans = 8
 
 // Kind takes the train jobs.
 type Kind struct{}
@@ -49,6 +43,7 @@ type training struct {
 	kept       []*round.Checkpoint
 	committing *round.Checkpoint
 	stopCommit context.CancelFunc
+	isAdapter  bool // the result is, and not a whole model
 
 	spent           spent // before this start
 	marked          wait.Bell
@@ -160,20 +155,6 @@ func (t *training) carry(effects round.Effects) {
 		t.judgements = append(t.judgements, effects.Judgements...)
 		t.judge.Ring()
 	}
-}
-
-// collect fetches the finished model.
-func (t *training) collect(r *round.Result) {
-	from := t.Participant(r.Participant)
-	if _, ok := r.Files[modelFile]; !ok {
-		t.Collected(from, errors.New("it did not write "+modelFile))
-		return
-	}
-	var files []control.File
-	for _, name := range slices.Sorted(maps.Keys(r.Files)) {
-		files = append(files, control.File{Path: name, Blob: r.Files[name]})
-	}
-	t.job.Collect(from, "", files, func(err error) { t.Collected(from, err) }, r.Mirrors...)
 }
 
 // SlicesOf returns the slices on which an order has a task train.

@@ -1,7 +1,6 @@
 package train
 
 import (
-	"path/filepath"
 
 	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
 	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
@@ -70,7 +69,7 @@ func (t *training) Describe(v *scheduler.View, full bool) any {
 	}
 	finished := map[scheduler.Worker]bool{}
 	for _, m := range t.Finishers {
-		finished[scheduler.Worker{PeerID: m.Worker, Role: m.Role}], own.Checkpoint = true, filepath.Join(t.job.Output(), modelFile)
+		finished[scheduler.Worker{PeerID: m.Worker, Role: m.Role}], own.Checkpoint = true, t.weightsPath()
 	}
 	v.KeepWorkers(func(w *scheduler.Worker) bool {
 		if w.Role == sdk.RoleTrainer {

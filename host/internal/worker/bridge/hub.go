@@ -70,6 +70,9 @@ func (b *Bridge) fetchFromHub(ctx context.Context, res api.Resource) ([]api.File
 		if err != nil {
 			return nil, err
 		}
+		if commit, ok := b.commits.Load(branch); ok {
+			file.Commit = commit.(string)
+		}
 		files = append(files, file)
 	}
 	return files, nil

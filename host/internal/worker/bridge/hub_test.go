@@ -45,6 +45,7 @@ func fromHub(t *testing.T, sum string, answers ...http.HandlerFunc) (fetch func(
 		if err == nil {
 			got, _ := p.Work.ReadFile(files[0].Path)
 			require.Equal(t, hubFile, got)
+			require.Equal(t, hubCommit, files[0].Commit)
 		}
 		return err
 	}, asked

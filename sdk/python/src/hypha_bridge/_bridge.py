@@ -26,6 +26,8 @@ class File:
     path: Path
     size: int
     from_peer: str = ""
+    commit: str = ""
+    """The revision that a file from a hub belongs to, if the hub says."""
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,8 @@ class Bridge:
         return [self._file(file) for file in self._client.call("POST", "/resources/fetch", resource)]
 
     def _file(self, file: Mapping[str, Any]) -> File:
-        return File(Path(self.task.work_dir, file["path"]), file["size"], file.get("from_peer", ""))
+        path = Path(self.task.work_dir, file["path"])
+        return File(path, file["size"], file.get("from_peer", ""), file.get("commit", ""))
 
 
 def finite(metrics: Mapping[str, SupportsFloat]) -> dict[str, float]:

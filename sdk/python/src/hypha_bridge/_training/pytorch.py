@@ -164,7 +164,8 @@ class TorchModel:
             save(folder, **({"max_shard_size": 1 << 62} if shards else {}))
         if self._export and final:
             self._export(folder)
-        if not (path := folder / "model.safetensors").exists():
+        # The stock executor's adapter is a module of its own, and saves itself under another name.
+        if not (path := folder / getattr(self._module, "_weights_file", "model.safetensors")).exists():
             _save(self._module, path)
 
 
