@@ -1,7 +1,6 @@
 package train
 
 import (
-
 	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
 	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
