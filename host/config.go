@@ -23,6 +23,10 @@ type Config struct {
 	StateDir string
 	Roles    []string // default: all that the host may take
 
+	Name    string
+	Labels  map[string]string
+	Version string // of the program, for peers to see
+
 	Listen, Peers, Announce []string // multiaddresses
 	Join                    string
 	Open, Client            bool

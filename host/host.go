@@ -111,9 +111,11 @@ func (h *Host) startNetwork(ctx context.Context) (err error) {
 	h.api.Network, err = network.Start(ctx, network.Config{
 		StateDir: c.StateDir, Roles: roles, Listen: c.Listen, Peers: c.Peers, Announce: c.Announce,
 		Join: c.Join, Open: c.Open, Client: c.Client, Logger: c.Logger, Now: c.now, Options: c.Libp2p,
+		Name: c.Name, Labels: c.Labels, Version: c.Version,
 	})
 	if err == nil {
 		h.onClose(h.api.Network.Close)
+		h.cfg.Logger = h.api.Network.Logger()
 	}
 	return err
 }

@@ -23,6 +23,8 @@ import (
 // settings are the keys of a host's config file.
 type settings struct {
 	State      string    `toml:"state"`
+	Name       string    `toml:"name"`
+	Label      labels    `toml:"label"`
 	Roles      words     `toml:"roles"`
 	Listen     words     `toml:"listen"`
 	Peer       words     `toml:"peer"`
@@ -69,6 +71,21 @@ type words []string
 
 func (w *words) UnmarshalText(text []byte) error {
 	*w = strings.FieldsFunc(string(text), func(r rune) bool { return r == ',' || r == ' ' })
+	return nil
+}
+
+// labels are a table, or KEY=VALUE pairs with commas, as on the command line.
+type labels map[string]string
+
+func (l *labels) UnmarshalText(text []byte) error {
+	*l = labels{}
+	for pair := range strings.SplitSeq(string(text), ",") {
+		key, value, ok := strings.Cut(pair, "=")
+		if !ok {
+			return fmt.Errorf("%q is not KEY=VALUE, such as site=lab", pair)
+		}
+		(*l)[strings.TrimSpace(key)] = strings.TrimSpace(value)
+	}
 	return nil
 }
 
@@ -171,7 +188,9 @@ func loadSettings(cmd *cobra.Command) (settings, error) {
 		}
 		var value any = f.Value.String()
 		if list, ok := f.Value.(pflag.SliceValue); ok {
-			value = list.GetSlice()
+			if value = list.GetSlice(); key == "label" {
+				value = strings.Join(list.GetSlice(), ",")
+			}
 		}
 		if err = layer(map[string]any{key: value}); err != nil {
 			err = usagef("--%s: %w", f.Name, rootCause(err))
@@ -243,6 +262,7 @@ func (s settings) host(stock []sdk.Plugin) host.Config {
 	cfg := host.Config{
 		StateDir: s.State, Roles: s.Roles, Listen: s.Listen, Peers: s.Peer, Announce: s.Announce,
 		Join: s.Join, Open: s.Open, Client: s.Client, Rendezvous: s.Rendezvous, Datasets: s.Datasets, HTTP: s.HTTP,
+		Name: s.Name, Labels: s.Label, Version: version().Version,
 		Stock: stock, Plugins: s.Plugins, PluginSettings: s.Plugin, Arbiter: s.Arbiter,
 		CPU: s.CPU, Memory: s.Memory.Bytes, GPUs: s.GPUs.names(), Price: s.Price,
 		Cache: cmp.Or(s.Cache.Bytes, -1), MaxPatience: cmp.Or(s.MaxPatience.Duration, -1),

@@ -188,8 +188,8 @@ func checkSettings(cfg host.Config, store membership.Store) error {
 			err = errors.Join(err, fmt.Errorf("executors.%s has no command", name))
 		}
 	}
-	addrs := network.Config{Listen: cfg.Listen, Peers: cfg.Peers, Announce: cfg.Announce, Open: cfg.Open}
-	return errors.Join(err, addrs.CheckAddrs(member))
+	joining := network.Config{Listen: cfg.Listen, Peers: cfg.Peers, Announce: cfg.Announce, Open: cfg.Open, Name: cfg.Name, Labels: cfg.Labels}
+	return errors.Join(err, joining.CheckAddrs(member), joining.CheckProfile())
 }
 
 func checkCertificate(store membership.Store, cfg host.Config, now time.Time) finding {

@@ -24,6 +24,8 @@ func addHostFlags(cmd *cobra.Command) {
 	f := cmd.Flags()
 	f.SortFlags = false
 	addLocalFlags(cmd)
+	f.String("name", "", "the `NAME` that this host goes by; among members, an invitation's overrules it")
+	f.StringArray("label", nil, "a `KEY=VALUE` that jobs can require of a worker; may be repeated")
 	f.StringSlice("roles", nil, "a `LIST` of gateway, scheduler, worker and data (default: all)")
 	f.StringSlice("listen", nil, "a `MULTIADDR` to listen on; may be repeated (default: a free loopback port)")
 	f.StringSlice("peer", nil, "the `MULTIADDR` of a host to stay connected to; may be repeated")

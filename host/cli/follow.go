@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -89,7 +90,7 @@ func (f *follower) print(e scheduler.Entry) {
 	case e.Stream == scheduler.Stdout && !wantsJSON(f.cmd):
 		fmt.Fprintln(f.bar.above(f.cmd.OutOrStdout()), text)
 	default:
-		f.say("[%s] %s", short(e.PeerID), text)
+		f.say("[%s] %s", cmp.Or(e.Name, short(e.PeerID)), text)
 	}
 }
 

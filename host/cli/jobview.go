@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"maps"
@@ -134,7 +135,7 @@ func printJob(w io.Writer, v jobs.View) {
 			if !worker.Active && !v.State.Ended() {
 				role += " (gone)"
 			}
-			rows = append(rows, []string{worker.PeerID, role, fmt.Sprintf("%.2f", worker.Price), humanize.Comma(worker.Samples)})
+			rows = append(rows, []string{cmp.Or(worker.Name, worker.PeerID), role, fmt.Sprintf("%.2f", worker.Price), humanize.Comma(worker.Samples)})
 		}
 		fmt.Fprintln(w)
 		counted := "SAMPLES"

@@ -53,6 +53,7 @@ func startLocal(ctx context.Context, user host.Config, job jobfile.Job, place lo
 		cfg, place := base, place
 		cfg.StateDir, place.Number = filepath.Join(base.StateDir, fmt.Sprint("worker-", i+1)), i
 		cfg.Roles, cfg.Peers = []string{"worker"}, head.Addrs()[:1]
+		cfg.Name, cfg.Labels = filepath.Base(cfg.StateDir), job.Workers.Require
 		if n.workers[i], err = host.Start(local.With(ctx, place), cfg); err != nil {
 			return err
 		}

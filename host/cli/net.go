@@ -1,13 +1,13 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -35,7 +35,7 @@ These commands work on the --state folder, whether or not its host is running.`,
 
   hypha host --join TOKEN    # on each of two other machines`,
 	}
-	cmd.AddCommand(newNetInitCommand(), newNetInviteCommand(), newNetRevokeCommand())
+	cmd.AddCommand(newNetInitCommand(), newNetInviteCommand(), newNetMembersCommand(), newNetRevokeCommand())
 	return cmd
 }
 
@@ -94,6 +94,7 @@ all interfaces, and serves only members.`,
 }
 
 type inviteFlags struct {
+	name         string
 	roles, addrs []string
 	uses         int
 	ttl          time.Duration
@@ -107,12 +108,14 @@ func newNetInviteCommand() *cobra.Command {
 		Long: `Print a token with which a machine can join. It is a secret until it is used up.
 It holds this host's addresses, one of which the newcomer must be able to reach.`,
 		Example: `  hypha net invite
+  hypha net invite --name lab
   hypha net invite --roles worker --uses 30 --ttl 2h
   hypha net invite --roles gateway --addr /dns/hypha.example.org/tcp/7470`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return f.invite(cmd) },
 	}
 	flags := cmd.Flags()
+	flags.StringVar(&f.name, "name", "", "the `NAME` that the newcomer goes by, which no other member can take")
 	flags.StringSliceVar(&f.roles, "roles", []string{"scheduler", "worker", "data"}, "the `ROLES` to grant, of gateway, scheduler, worker and data")
 	flags.IntVar(&f.uses, "uses", 1, "the `NUMBER` of machines that may join with the token")
 	flags.DurationVar(&f.ttl, "ttl", 24*time.Hour, "the `TIME` for which the token lasts")
@@ -155,8 +158,8 @@ func (f inviteFlags) invite(cmd *cobra.Command) error {
 			return err
 		}
 	}
-	terms := membership.Invitation{Roles: roles, Uses: f.uses, Expires: time.Now().Add(f.ttl)}
-	token, err := authority.Invite(terms, addrs)
+	terms := membership.Invitation{Name: f.name, Roles: roles, Uses: f.uses, Expires: time.Now().Add(f.ttl)}
+	token, err := authority.Invite(terms, addrs, time.Now())
 	if err != nil {
 		return err
 	}
@@ -201,14 +204,10 @@ func newNetRevokeCommand() *cobra.Command {
 		Use:   "revoke PEER",
 		Short: "End a peer's membership, for good",
 		Long: `End a peer's membership, for good. Every member cuts its connections and leases
-on hearing of it. PEER is an id from ` + "`hypha peers`.",
+on hearing of it. PEER is a name or an id from ` + "`hypha net members`.",
 		Example: "  hypha net revoke 12D3KooWD3eckifWpRn9wQpMG9R9hX3sD158z7EqHWmweQAJU5SA",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			id, err := peer.Decode(strings.TrimSpace(args[0]))
-			if err != nil {
-				return usagef("%q is not a peer id; copy a whole one from `hypha peers`", args[0])
-			}
 			state, err := stateDir(cmd)
 			if err != nil {
 				return err
@@ -216,6 +215,11 @@ on hearing of it. PEER is an id from ` + "`hypha peers`.",
 			authority, err := membership.StoreIn(state).Authority()
 			if err != nil {
 				return err
+			}
+			members, err := listMembers(cmd.Context(), state)
+			id, unknown := network.Find(members, args[0])
+			if unknown != nil { // an id needs no list
+				return cmp.Or(err, usagef("%v", unknown))
 			}
 			if err := authority.Revoke(id); err != nil {
 				return err

@@ -1,9 +1,11 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -34,6 +36,12 @@ func newStatusCommand() *cobra.Command {
 
 func printStatus(w io.Writer, s admin.Status) {
 	rows := [][]string{{"peer id", s.PeerID}, {"network", s.Network}}
+	if s.Name != "" {
+		rows = slices.Insert(rows, 0, []string{"name", s.Shown()})
+	}
+	if len(s.Labels) > 0 {
+		rows = append(rows, []string{"labels", network.FormatLabels(s.Labels)})
+	}
 	if len(s.Roles) > 0 {
 		rows = append(rows, []string{"roles", join(s.Roles)})
 	}
@@ -68,9 +76,9 @@ func newPeersCommand() *cobra.Command {
 			if p.RTT > 0 {
 				rtt = p.RTT.Round(10 * time.Microsecond).String()
 			}
-			rows = append(rows, []string{p.ID.String(), strings.ReplaceAll(join(p.Roles), " ", ""), link, rtt, p.Addr})
+			rows = append(rows, []string{cmp.Or(p.Shown(), "-"), p.ID.String(), strings.ReplaceAll(join(p.Roles), " ", ""), link, rtt, p.Addr, network.FormatLabels(p.Labels)})
 		}
-		table(w, []string{"PEER", "ROLES", "LINK", "ROUND TRIP", "ADDRESS"}, rows)
+		table(w, []string{"NAME", "PEER", "ROLES", "LINK", "ROUND TRIP", "ADDRESS", "LABELS"}, rows)
 	})
 }
 
@@ -78,8 +86,8 @@ func newLeasesCommand() *cobra.Command {
 	return newQuery("leases", "List what a worker has promised to jobs", "hypha leases", "/leases", func(w io.Writer, leases []admin.Lease) {
 		var rows [][]string
 		for _, l := range leases {
-			rows = append(rows, []string{string(l.ID), l.Job, l.Name, string(l.Role), string(l.State), fmt.Sprintf("%.2f", l.Price), l.Resources.String()})
+			rows = append(rows, []string{string(l.ID), l.Job, l.Name, cmp.Or(l.SchedulerName, short(l.Scheduler)), string(l.Role), string(l.State), fmt.Sprintf("%.2f", l.Price), l.Resources.String()})
 		}
-		table(w, []string{"LEASE", "JOB", "NAME", "ROLE", "STATE", "PRICE", "RESOURCES"}, rows)
+		table(w, []string{"LEASE", "JOB", "NAME", "SCHEDULER", "ROLE", "STATE", "PRICE", "RESOURCES"}, rows)
 	})
 }

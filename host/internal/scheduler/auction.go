@@ -63,6 +63,8 @@ func (s *Scheduler) reply(_ context.Context, from peer.ID, r auction.Reply) (con
 		a.lag = max(a.lag, time.Since(sale.opened))
 	}
 	if sale != nil && sale.book != nil && sale.book.Replies() < maxReplies {
+		profile := s.Network.Profile(from)
+		r.Sender = auction.Sender{Name: profile.Trusted(), Labels: profile.Labels}
 		sale.book.Add(from.String(), r)
 		return control.None{}, nil
 	}
@@ -94,7 +96,7 @@ func (e *Execution) auction(a *crew.Auction) {
 		if all := slices.Concat(outcome.Accept, outcome.Release); len(all) > 0 || e.State != Running {
 			e.offers = nil
 			for i, w := range all[:min(len(all), maxShown)] {
-				e.offers = append(e.offers, Offer{w.Worker, w.Role, w.Price, w.Resources, i < len(outcome.Accept)})
+				e.offers = append(e.offers, Offer{w.Worker, e.nameOf(w.Worker), w.Role, w.Price, w.Resources, i < len(outcome.Accept)})
 			}
 		}
 		e.Settled(a, outcome)

@@ -56,7 +56,7 @@ func (s *Scheduler) logged(_ context.Context, from peer.ID, batch control.Logged
 	return control.None{}, s.withParticipant(from, batch.Ref, func(e *Execution, m *crew.Participant) {
 		// The offset is ahead only in a task that was taken back.
 		if seen := max(m.Logged-batch.Offset, 0); m.Task != nil && batch.Task == m.Task.ID && seen < len(batch.Lines) {
-			e.log.output(m, batch.Lines[seen:])
+			e.log.output(m, e.nameOf(m.Worker), batch.Lines[seen:])
 			m.Logged = batch.Offset + len(batch.Lines)
 		}
 	})

@@ -127,7 +127,7 @@ func (e *Execution) step(event func()) {
 		event()
 	})
 	for _, text := range effects.Notes {
-		e.log.note("%s", text)
+		e.log.note("%s", e.Network.WithNames(text))
 	}
 	for _, m := range effects.Hired {
 		e.enrol(m)

@@ -36,6 +36,7 @@ type Entry struct {
 	Time   time.Time `json:"time"`
 	Stream string    `json:"stream"`
 	PeerID string    `json:"peer_id,omitempty"`
+	Name   string    `json:"name,omitempty"` // that peer's
 	Role   sdk.Role  `json:"role,omitempty"`
 	Text   string    `json:"text"`
 	More   bool      `json:"more,omitempty"` // the line goes on in that task's next entry
@@ -67,10 +68,10 @@ func (l *jobLog) note(format string, args ...any) {
 	l.append(Entry{Time: l.now(), Stream: Event, Text: text})
 }
 
-func (l *jobLog) output(m *crew.Participant, lines []control.Line) {
+func (l *jobLog) output(m *crew.Participant, name string, lines []control.Line) {
 	entries := make([]Entry, len(lines))
 	for i, line := range lines {
-		entries[i] = Entry{l.now(), Stdout, m.Worker, m.Role, line.Text, line.More}
+		entries[i] = Entry{l.now(), Stdout, m.Worker, name, m.Role, line.Text, line.More}
 		if line.Stderr {
 			entries[i].Stream = Stderr
 		}

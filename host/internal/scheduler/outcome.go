@@ -36,7 +36,8 @@ func (e *Execution) conclude() {
 		return
 	}
 	e.State, e.Final, e.unrecorded = e.outcome, &brief, &full
-	_, e.Reason = e.Over()
+	_, failure := e.Over()
+	e.Reason = e.Network.WithNames(failure)
 	e.Held = nil
 	ended := e.Catalog.Now()
 	for _, v := range []*View{&brief.Common, &full.Common} {

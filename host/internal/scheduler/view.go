@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
 	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 	"github.com/hypha-host/hypha/sdk"
@@ -41,6 +42,7 @@ type Tasks struct {
 // A Worker is one that has been leased for a job.
 type Worker struct {
 	PeerID  string   `json:"peer_id"`
+	Name    string   `json:"name,omitempty"`
 	Role    sdk.Role `json:"role"`
 	Price   float64  `json:"price"`
 	Samples int64    `json:"samples"`
@@ -50,15 +52,18 @@ type Worker struct {
 // An Offer is one that the job's last auction got.
 type Offer struct {
 	PeerID    string        `json:"peer_id"`
+	Name      string        `json:"name,omitempty"`
 	Role      sdk.Role      `json:"role"`
 	Price     float64       `json:"price"`
 	Resources sdk.Resources `json:"resources"`
 	Accepted  bool          `json:"accepted"`
 }
 
+func (j *job) nameOf(worker string) string { return j.Network.Profile(control.PeerID(worker)).Shown() }
+
 // enrol adds m to the roster of everyone that the job has ever leased.
 func (e *Execution) enrol(m *crew.Participant) {
-	w := Worker{PeerID: m.Worker, Role: m.Role, Price: m.Price}
+	w := Worker{PeerID: m.Worker, Name: e.nameOf(m.Worker), Role: m.Role, Price: m.Price}
 	if i := slices.IndexFunc(e.Roster, func(old Worker) bool { return old.PeerID == w.PeerID && old.Role == w.Role }); i >= 0 {
 		e.Roster[i] = w
 	} else {

@@ -137,7 +137,7 @@ func (w *Worker) renew(_ context.Context, from peer.ID, r control.Renewal) (cont
 			}
 		}
 		w.slots[l.ID] = s
-		w.Logger.Info("leased", "job", l.Name, "role", r.Role, "lease", l.ID, "price", l.Terms[0].Price)
+		w.Logger.Info("leased", "job", l.Name, "scheduler", from, "role", r.Role, "lease", l.ID, "price", l.Terms[0].Price)
 	}
 	if r.Task != nil && (s.task == nil || r.Task.ID > s.task.spec.ID) {
 		s.task = w.startTask(s, *r.Task)

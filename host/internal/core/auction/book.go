@@ -16,8 +16,9 @@ type Need struct {
 	Min, Count int // how many more workers the job must have, and would like
 	Have       int // how many it has
 	MaxPrice   float64
-	Advice     string   // what to do if an auxiliary role is not filled
-	Only       []string // if it is not nil, no other workers will do
+	Advice     string            // what to do if an auxiliary role is not filled
+	Only       []string          // if it is not nil, no other workers will do
+	Require    map[string]string // labels
 
 	// Standing holds the workers that the job would rather not have.
 	Standing map[string]Standing
@@ -227,6 +228,9 @@ func (b *Book) choose(need Need, want int, standing Standing, wins []Win, taken 
 // offer returns a worker's acceptable offer for need, or what stands in the way.
 func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer, string) {
 	reply := b.replies[worker]
+	if label := lacking(reply.Sender.Labels, need.Require); label != "" {
+		return Offer{}, "lacks the label " + label
+	}
 	for _, o := range reply.Offers {
 		switch {
 		case o.Role != need.Role:
@@ -248,4 +252,14 @@ func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer,
 		}
 	}
 	return Offer{}, "made no offer"
+}
+
+// lacking returns the first required label that is not among labels, or "".
+func lacking(labels, required map[string]string) (first string) {
+	for key, want := range required {
+		if got, ok := labels[key]; (!ok || got != want) && (first == "" || key+"="+want < first) {
+			first = key + "=" + want
+		}
+	}
+	return first
 }

@@ -129,6 +129,15 @@ type Reply struct {
 	Load        float64   `json:"load"`
 	Offers      []Offer   `json:"offers,omitempty"`
 	Refusals    []Refusal `json:"refusals,omitempty"`
+
+	// Sender is what the scheduler itself knows of the worker.
+	Sender Sender `json:"-"`
+}
+
+// A Sender describes the worker behind a reply.
+type Sender struct {
+	Name   string // if it counts for access
+	Labels map[string]string
 }
 
 // An Offer holds resources for one role. Offers that share a lease exclude

@@ -113,7 +113,7 @@ func (t *Topic) admit(ctx context.Context, from peer.ID, sealed []byte) ([]byte,
 	if err != nil {
 		return nil, err
 	}
-	if err := t.net.Verify(from, credential, network.Scheduler); err != nil {
+	if err := t.net.Introduce(from, credential, network.Scheduler); err != nil {
 		return nil, fmt.Errorf("only a scheduler may publish requests: %w", err)
 	}
 	if !t.pace.allow(from) {

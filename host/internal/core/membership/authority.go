@@ -79,7 +79,8 @@ func (a *Authority) Root() Root { return Root(a.key.Public().(ed25519.PublicKey)
 // Host returns the peer that answers for the authority.
 func (a *Authority) Host() peer.ID { return a.host }
 
-// Issue signs a certificate. The member's public key is read from its peer id.
+// Issue signs a certificate, with the last name that the member was given. Its
+// public key is read from its peer id.
 func (a *Authority) Issue(member peer.ID, roles []Role, now time.Time) ([]byte, error) {
 	key, err := publicKey(member)
 	if err != nil {
@@ -88,9 +89,14 @@ func (a *Authority) Issue(member peer.ID, roles []Role, now time.Time) ([]byte, 
 	if a.store.isRevoked(member) {
 		return nil, ErrRevoked
 	}
+	subject := pkix.Name{CommonName: member.String(), OrganizationalUnit: roleNames(roles)}
+	// A damaged invitation can cost one member its name, but nobody a certificate.
+	if members, _ := a.Members(); members[member].Name != "" {
+		subject.Organization = []string{members[member].Name}
+	}
 	issuer := &x509.Certificate{Subject: pkix.Name{CommonName: "hypha network " + a.Root().String()}}
 	return x509.CreateCertificate(rand.Reader, &x509.Certificate{
-		Subject:   pkix.Name{CommonName: member.String(), OrganizationalUnit: roleNames(roles)},
+		Subject:   subject,
 		NotBefore: now.Add(-backdating),
 		NotAfter:  now.Add(Lifetime),
 		KeyUsage:  x509.KeyUsageDigitalSignature,

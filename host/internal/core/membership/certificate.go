@@ -54,9 +54,10 @@ func (r *Root) UnmarshalText(text []byte) error {
 	return err
 }
 
-// A Certificate binds a peer's key to roles.
+// A Certificate binds a peer's key to roles, and to a name if its invitation had one.
 type Certificate struct {
 	DER     []byte
+	Name    string
 	Roles   []Role
 	Expires time.Time
 }
@@ -97,6 +98,9 @@ func (r Root) Verify(der []byte, holder peer.ID, now time.Time) (Certificate, er
 		return Certificate{}, errors.New("the certificate is not valid yet; check the clocks")
 	}
 	c := Certificate{DER: der, Expires: cert.NotAfter}
+	if names := cert.Subject.Organization; len(names) > 0 {
+		c.Name = names[0]
+	}
 	// Unknown roles are kept, so that adding one does not lock out older hosts.
 	for _, name := range cert.Subject.OrganizationalUnit {
 		c.Roles = append(c.Roles, Role(name))

@@ -17,15 +17,25 @@ import (
 // An Invitation is the authority's record of a token. The terms stay here, so
 // no change to a token can improve them.
 type Invitation struct {
+	Name    string    `json:"name,omitempty"` // then it has one use
 	Roles   []Role    `json:"roles"`
 	Expires time.Time `json:"expires"`
 	Uses    int       `json:"uses"`
 	UsedBy  []peer.ID `json:"used_by,omitempty"`
+	Used    time.Time `json:"used,omitzero"` // last
 }
 
 // Invite records an invitation, and returns its token. The addresses are where
 // the newcomer will find the authority's host.
-func (a *Authority) Invite(terms Invitation, addrs []ma.Multiaddr) (Token, error) {
+func (a *Authority) Invite(terms Invitation, addrs []ma.Multiaddr, now time.Time) (Token, error) {
+	if terms.Name != "" {
+		if terms.Uses != 1 {
+			return Token{}, errors.New("a name is for one machine; leave out --uses, and invite each by itself")
+		}
+		if err := a.checkFree(terms.Name, "", now); err != nil {
+			return Token{}, err
+		}
+	}
 	token := Token{Root: a.Root(), Authority: a.host, Addrs: addrs}
 	rand.Read(token.Secret[:])
 	return token, statefile.Create(a.invitationPath(token.Secret), terms)
@@ -52,15 +62,21 @@ func (a *Authority) Enrol(secret Secret, newcomer peer.ID, now time.Time) ([]byt
 	case !again && len(terms.UsedBy) >= terms.Uses:
 		return nil, errors.New("the token has already been used; " + remedy)
 	}
-	der, err := a.Issue(newcomer, terms.Roles, now)
-	if err != nil || again {
-		return der, err
+	if a.store.isRevoked(newcomer) {
+		return nil, ErrRevoked
 	}
-	terms.UsedBy = append(terms.UsedBy, newcomer)
-	if err := statefile.Write(path, terms); err != nil {
-		return nil, err
+	if !again {
+		if terms.Name != "" {
+			if err := a.checkFree(terms.Name, newcomer, now); err != nil {
+				return nil, err
+			}
+		}
+		terms.UsedBy, terms.Used = append(terms.UsedBy, newcomer), now
+		if err := statefile.Write(path, terms); err != nil {
+			return nil, err
+		}
 	}
-	return der, nil
+	return a.Issue(newcomer, terms.Roles, now)
 }
 
 func (a *Authority) invitationPath(secret Secret) string {

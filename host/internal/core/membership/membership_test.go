@@ -37,7 +37,7 @@ func newPeer() peer.ID {
 
 func invite(a *Authority, uses int) Token {
 	return must(a.Invite(Invitation{Roles: []Role{Worker}, Expires: now.Add(time.Hour), Uses: uses},
-		[]ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/7470"), ma.StringCast("/dns/localhost/udp/7470/quic-v1")}))
+		[]ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/7470"), ma.StringCast("/dns/localhost/udp/7470/quic-v1")}, now))
 }
 
 func TestCertificateHoldsOnlyForItsPeerNetworkAndLifetime(t *testing.T) {

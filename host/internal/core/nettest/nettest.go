@@ -70,7 +70,7 @@ func (a Authority) Token(t testing.TB, addrs []string, roles ...network.Role) st
 	if err != nil {
 		t.Fatal(err)
 	}
-	token, err := a.Invite(membership.Invitation{Roles: roles, Expires: time.Now().Add(time.Hour), Uses: 1}, parsed)
+	token, err := a.Invite(membership.Invitation{Roles: roles, Expires: time.Now().Add(time.Hour), Uses: 1}, parsed, time.Now())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -60,11 +60,12 @@ type standing struct {
 type Credential struct {
 	Roles       []Role `json:"roles"`
 	Certificate []byte `json:"certificate,omitempty"`
+	Name        string `json:"name,omitempty"` // its own claim, which a name in the certificate overrules
 }
 
 // Credential returns this host's, for peers that are not connected to it.
 func (cr *credentials) Credential() Credential {
-	return Credential{Roles: cr.roles, Certificate: cr.Certificate().DER}
+	return Credential{Roles: cr.roles, Certificate: cr.Certificate().DER, Name: cr.cfg.Name}
 }
 
 // Verify checks, offline, that c gives p the role.

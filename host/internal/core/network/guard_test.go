@@ -101,7 +101,7 @@ func TestAddressesFromPeersCannotOverflowAGreetingOrActOnATerminal(t *testing.T)
 	}
 	addrs := slices.Repeat([]string{strings.Repeat("a", maxAddrLength)}, maxAnchorAddrs)
 	fullest := hello{
-		Credential: Credential{membership.AllRoles(), make([]byte, 2048)},
+		Credential: Credential{Roles: membership.AllRoles(), make([]byte, Certificate: 2048)},
 		Addrs:      slices.Repeat([]string{longest}, maxAddrs),
 		Gateways:   slices.Repeat([]location{{Addrs: addrs}}, maxGateways),
 	}
@@ -134,7 +134,7 @@ func FuzzMessage(f *testing.F) {
 		f.Fatal(err)
 	}
 	for _, seed := range []any{
-		hello{Credential: Credential{[]Role{Worker, Gateway}, der}, Addrs: []string{"/ip4/127.0.0.1/tcp/1", somePeer}, Gateways: []location{{member, []string{"/"}}}},
+		hello{Credential: Credential{Roles: []Role{Worker, Gateway}, Certificate: der}, Addrs: []string{"/ip4/127.0.0.1/tcp/1", somePeer}, Gateways: []location{{member, []string{"/"}}}},
 		[]membership.Revocation{{Peer: member, Signature: make([]byte, 64)}},
 		enrolment{}, grant{Refusal: "no\x1b[2J"},
 	} {

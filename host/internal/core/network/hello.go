@@ -30,6 +30,9 @@ type hello struct {
 	Refusal string `json:"refusal,omitempty"` // a reply with this has nothing else
 
 	Credential
+	Version string            `json:"version,omitempty"`
+	Labels  map[string]string `json:"labels,omitempty"`
+
 	Incarnation string        `json:"incarnation,omitempty"`
 	Sole        bool          `json:"sole,omitempty"` // the sender has no other connection to the receiver
 	Twin        bool          `json:"twin,omitempty"` // another host greets the sender under the receiver's id
@@ -50,6 +53,8 @@ func (n *Network) newHello(conn p2p.Conn) hello {
 	to := conn.RemotePeer()
 	h := hello{
 		Credential:  n.Credential(),
+		Version:     n.cfg.Version,
+		Labels:      n.cfg.Labels,
 		Incarnation: n.incarnation,
 		Revocations: n.revokedSum(),
 		Sole:        len(n.host.Network().ConnsToPeer(to)) == 1,
@@ -142,6 +147,7 @@ func (n *Network) receiveHello(conn p2p.Conn, h hello, rtt time.Duration) error 
 	}
 	if s.err = n.allows(p, s, Member); s.err == nil {
 		// First, so that whoever waits for the greeting finds all this done.
+		n.list(p, h.Name, s, &h)
 		n.dropStaleConns(conn, h)
 		n.learnAddrs(conn, h, slices.Contains(s.roles, Gateway))
 	}

@@ -6,6 +6,7 @@
 package network
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -52,8 +53,12 @@ type Config struct {
 	Join     string   // a token from an invitation
 	Open     bool     // join a public DHT, and offer nothing else
 	Client   bool     // accept no direct connections
-	Logger   *slog.Logger
-	Now      func() time.Time // the wall clock, for certificates
+
+	Name, Version string
+	Labels        map[string]string
+
+	Logger *slog.Logger
+	Now    func() time.Time // the wall clock, for certificates
 
 	// Options replace the transports and listen addresses, for a simulation.
 	Options []libp2p.Option
@@ -65,6 +70,7 @@ type Network struct {
 	*node
 	*credentials
 	*revocations
+	*directory
 	*contacts
 	*gate
 	anchors *anchors
@@ -77,9 +83,11 @@ type Network struct {
 }
 
 func newNetwork(cfg Config) *Network {
-	self := &node{cfg: cfg, log: cfg.Logger, store: membership.StoreIn(cfg.StateDir), tasks: NewGroup(context.Background())}
+	self := &node{cfg: cfg, store: membership.StoreIn(cfg.StateDir), tasks: NewGroup(context.Background())}
 	n := &Network{node: self, credentials: &credentials{node: self}, incarnation: rand.Text()}
 	n.revocations = &revocations{node: self, revoked: map[peer.ID]membership.Revocation{}}
+	n.directory = &directory{node: self, revocations: n.revocations, listed: map[peer.ID]Listing{}}
+	self.log = slog.New(naming{cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)).Handler(), n.directory})
 	n.contacts = &contacts{node: self, revocations: n.revocations, known: map[peer.ID]*contact{}}
 	n.gate = &gate{node: self, contacts: n.contacts, required: map[protocol.ID]Role{}}
 	n.anchors = &anchors{node: self, contacts: n.contacts, kept: map[peer.ID]*anchor{}}
@@ -107,11 +115,11 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 	if cfg.StateDir == "" {
 		return nil, errors.New("a host needs a state folder for its key")
 	}
-	if cfg.Logger == nil {
-		cfg.Logger = slog.New(slog.DiscardHandler)
-	}
 	if cfg.Now == nil {
 		cfg.Now = time.Now
+	}
+	if err := cfg.CheckProfile(); err != nil {
+		return nil, err
 	}
 	n := newNetwork(cfg)
 	defer func() {
@@ -154,6 +162,10 @@ func Start(ctx context.Context, cfg Config) (_ *Network, err error) {
 	if err := n.takeRoles(); err != nil {
 		return nil, err
 	}
+	if err := n.takeName(); err != nil {
+		return nil, err
+	}
+	n.openDirectory()
 	// Only now, so that a newcomer does not take the port of an authority that
 	// is about to start on the same machine.
 	if err := n.listen(addrs.listen); err != nil {
@@ -213,6 +225,7 @@ func (n *Network) serve() (err error) {
 	}
 	n.Handle(helloProtocol, Anyone, n.serveHello)
 	n.host.Network().Notify(&p2p.NotifyBundle{ConnectedF: n.connected, DisconnectedF: n.anchors.disconnected})
+	n.host.Network().Notify(&p2p.NotifyBundle{DisconnectedF: func(_ p2p.Network, c p2p.Conn) { n.sawLast(c.RemotePeer()) }})
 	// Whoever dialled before now was not greeted, and will dial again.
 	for _, c := range n.host.Network().Conns() {
 		c.Close()
@@ -230,6 +243,7 @@ func (n *Network) upkeep() {
 		n.sweepContacts()
 		n.refreshRoundTrips()
 		n.closeStranded()
+		n.saveDirectory()
 		if leap := setting().Sub(last); leap.Abs() > time.Second {
 			if last = last.Add(leap); leap > suspension {
 				n.wake()
@@ -261,6 +275,7 @@ func (n *Network) Close() error {
 		err = errors.Join(err, n.host.Close())
 	}
 	n.tasks.Close()
+	n.saveDirectory()
 	return err
 }
 
@@ -280,7 +295,7 @@ func (n *node) Open() bool { return n.cfg.Open }
 // Context ends when the network closes.
 func (n *node) Context() context.Context { return n.tasks.Context() }
 
-// Logger returns the log that the host was given.
+// Logger returns the log that the host was given, in which peers go by their names.
 func (n *node) Logger() *slog.Logger { return n.log }
 
 // confined reports whether the host must keep to loopback.

@@ -16,7 +16,8 @@ import (
 
 // A Peer is a connected member.
 type Peer struct {
-	ID      peer.ID       `json:"peer_id"`
+	ID peer.ID `json:"peer_id"`
+	Profile
 	Roles   []Role        `json:"roles"`
 	Addr    string        `json:"addr"`
 	Relayed bool          `json:"relayed"`
@@ -26,7 +27,8 @@ type Peer struct {
 }
 
 // Peers returns the connected members, in order of id.
-func (cs *contacts) Peers() []Peer {
+func (n *Network) Peers() []Peer {
+	cs := n.contacts
 	peers := []Peer{}
 	for _, p := range cs.host.Network().Peers() {
 		conns := cs.host.Network().ConnsToPeer(p)
@@ -34,7 +36,7 @@ func (cs *contacts) Peers() []Peer {
 			continue
 		}
 		addr := cs.bestConn(conns[0]).RemoteMultiaddr()
-		entry := Peer{ID: p, Roles: []Role{}, Addr: addr.String(), Relayed: isRelayed(addr)}
+		entry := Peer{ID: p, Profile: n.Profile(p), Roles: []Role{}, Addr: addr.String(), Relayed: isRelayed(addr)}
 		cs.mu.RLock()
 		if c := cs.known[p]; c != nil {
 			entry.Roles, entry.RTT, entry.ClockOffset = append(entry.Roles, c.roles...), c.roundTrip, c.clockOffset

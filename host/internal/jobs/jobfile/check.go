@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/core/network"
 	"github.com/hypha-host/hypha/sdk/diloco"
 )
 
@@ -23,6 +24,7 @@ func (j Job) Check() error {
 	_, _, knownCodec := diloco.OuterDefaults(t.Codec)
 	aim, aimErr := url.Parse(j.Metrics.AimURL)
 	command, _ := j.Executor["command"].([]any)
+	labelsErr := network.CheckLabels(w.Require)
 	within := func(x, low, high float64) bool { return x >= low && x <= high }
 
 	for _, rule := range []struct {
@@ -41,6 +43,7 @@ func (j Job) Check() error {
 		{within(w.Bid, 0, 1e15), "workers.bid must be a price, from 0"},
 		{w.MaxPrice == nil || within(*w.MaxPrice, w.Bid, 1e15), "workers.max_price must be at least workers.bid, since no worker asks less than the bid"},
 		{w.Strategy != "", `workers.strategy is empty; name one, such as "cheapest"`},
+		{labelsErr == nil, fmt.Sprint("workers.require: ", labelsErr)},
 		{w.Retries >= 0, "workers.retries must be 0 or more"},
 		{w.Patience.Duration >= 0 && w.Patience.Duration <= 24*time.Hour, `workers.patience must be from "0s" to "24h"`},
 		{settingsErr == nil, "[executor] holds nan or inf, which cannot be sent; use a finite number"},

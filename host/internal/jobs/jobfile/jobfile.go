@@ -53,6 +53,7 @@ type Workers struct {
 	Strategy  string            `toml:"strategy" json:"strategy"`
 	Retries   int               `toml:"retries" json:"retries"`
 	Patience  tomlfile.Duration `toml:"patience" json:"patience,omitzero"`
+	Require   map[string]string `toml:"require" json:"require,omitempty"`
 }
 
 // Data says what to work through.
@@ -221,7 +222,7 @@ func (j Job) Resources(role sdk.Role) sdk.Resources {
 func (j Job) Need(role sdk.Role, least, count int) auction.Need {
 	need := auction.Need{
 		Part: auction.Part{Role: role, Executor: j.Workers.Executor, Resources: j.Resources(role), Bid: j.Workers.Bid},
-		Min:  least, Count: count, MaxPrice: *cmp.Or(j.Workers.MaxPrice, &auction.NoLimit),
+		Min:  least, Count: count, MaxPrice: *cmp.Or(j.Workers.MaxPrice, &auction.NoLimit), Require: j.Workers.Require,
 	}
 	if role == sdk.RoleAggregator {
 		need.Executor, need.Advice = "aggregate", "Add workers, or lower train.aggregator_memory or train.aggregators"

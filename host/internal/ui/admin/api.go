@@ -5,6 +5,7 @@ import (
 
 	"github.com/hypha-host/hypha/host/dht"
 	"github.com/hypha-host/hypha/host/internal/base/panics"
+	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/core/lease"
 	"github.com/hypha-host/hypha/host/internal/core/network"
 	"github.com/hypha-host/hypha/host/internal/data/catalog"
@@ -30,7 +31,8 @@ type API struct {
 
 // Status is what `hypha status` reports.
 type Status struct {
-	PeerID    string         `json:"peer_id"`
+	PeerID string `json:"peer_id"`
+	network.Profile
 	Addrs     []string       `json:"addrs"`
 	Roles     []network.Role `json:"roles"`
 	Peers     int            `json:"peers"`
@@ -55,7 +57,7 @@ type WorkerStatus struct {
 func (a *API) Status() Status {
 	records := a.DHT.Stats()
 	s := Status{
-		PeerID: a.Network.ID().String(), Addrs: append([]string{}, a.Network.Addrs()...),
+		PeerID: a.Network.ID().String(), Profile: a.Network.Profile(a.Network.ID()), Addrs: append([]string{}, a.Network.Addrs()...),
 		Roles: append([]network.Role{}, a.Network.Roles()...), Peers: len(a.Network.Peers()),
 		Network: "loopback", Records: records.Records, Panics: panics.Count() + int64(records.Panics), Dashboard: a.Dashboard,
 	}
@@ -85,16 +87,17 @@ func (a *API) Status() Status {
 
 // A Lease is one row of `hypha leases`.
 type Lease struct {
-	ID        lease.ID      `json:"id"`
-	Job       string        `json:"job"`
-	Name      string        `json:"name"`
-	Scheduler string        `json:"scheduler"`
-	Role      sdk.Role      `json:"role"`
-	State     lease.State   `json:"state"`
-	Price     float64       `json:"price"`
-	Resources sdk.Resources `json:"resources"`
-	Devices   []sdk.Device  `json:"devices,omitempty"`
-	ExpiresIn float64       `json:"expires_in_seconds"`
+	ID            lease.ID      `json:"id"`
+	Job           string        `json:"job"`
+	Name          string        `json:"name"`
+	Scheduler     string        `json:"scheduler"`
+	SchedulerName string        `json:"scheduler_name"`
+	Role          sdk.Role      `json:"role"`
+	State         lease.State   `json:"state"`
+	Price         float64       `json:"price"`
+	Resources     sdk.Resources `json:"resources"`
+	Devices       []sdk.Device  `json:"devices,omitempty"`
+	ExpiresIn     float64       `json:"expires_in_seconds"`
 }
 
 // Leases lists what the host's worker has promised.
@@ -105,6 +108,7 @@ func (a *API) Leases() []Lease {
 			rows = append(rows, Lease{
 				ID: l.ID, Job: l.Job, Name: l.Name, Scheduler: l.Holder.Peer, Role: l.Terms[0].Role, State: l.State,
 				Price: l.Terms[0].Price, Resources: l.Held(), Devices: l.Devices, ExpiresIn: max(time.Until(l.Expires).Seconds(), 0),
+				SchedulerName: a.Network.Profile(control.PeerID(l.Holder.Peer)).Shown(),
 			})
 		}
 	}

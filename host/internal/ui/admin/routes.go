@@ -21,6 +21,7 @@ func (a *API) Handler() http.Handler {
 	}
 	query("GET /status", func(*http.Request) (any, error) { return a.Status(), nil })
 	query("GET /peers", func(*http.Request) (any, error) { return append([]network.Peer{}, a.Network.Peers()...), nil })
+	query("GET /members", func(*http.Request) (any, error) { return a.Network.Members() })
 	query("GET /leases", func(*http.Request) (any, error) { return a.Leases(), nil })
 	query("GET /plugins", func(*http.Request) (any, error) { return append([]plugin.Info{}, a.Plugins.List()...), nil })
 	query("GET /datasets", func(r *http.Request) (any, error) { return a.Catalog.List(r.Context()) })

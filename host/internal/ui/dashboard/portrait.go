@@ -35,7 +35,7 @@ type portrait struct {
 func portray(d jobs.Detail) portrait {
 	return portrait{
 		View: d.View, Workers: excerptOf(d.Workers), Offers: excerptOf(d.Offers),
-		Curves: append(curves(d.History), settingCurves(d.History)...), Timeline: lanes(d.Timeline), Epoch: d.Epoch, Coverage: d.Coverage,
+		Curves: append(curves(d.History), settingCurves(d.History)...), Timeline: named(lanes(d.Timeline), d.Workers), Epoch: d.Epoch, Coverage: d.Coverage,
 	}
 }
 
@@ -115,6 +115,7 @@ func thin(points []point) []point {
 // A lane is one trainer's latest turns.
 type lane struct {
 	PeerID string `json:"peer_id"`
+	Name   string `json:"name,omitempty"`
 	Turns  []turn `json:"turns"`
 }
 
@@ -150,7 +151,16 @@ func lanes(spans []round.Span) excerpt[lane] {
 	timeline := excerpt[lane]{Rows: []lane{}, Total: len(turns)}
 	for _, id := range slices.Sorted(maps.Keys(turns))[:min(len(turns), maxLanes)] {
 		slices.Reverse(turns[id])
-		timeline.Rows = append(timeline.Rows, lane{id, turns[id]})
+		timeline.Rows = append(timeline.Rows, lane{PeerID: id, Turns: turns[id]})
+	}
+	return timeline
+}
+
+func named(timeline excerpt[lane], workers []scheduler.Worker) excerpt[lane] {
+	for i, l := range timeline.Rows {
+		if j := slices.IndexFunc(workers, func(w scheduler.Worker) bool { return w.PeerID == l.PeerID }); j >= 0 {
+			timeline.Rows[i].Name = workers[j].Name
+		}
 	}
 	return timeline
 }

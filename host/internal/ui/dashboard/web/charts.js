@@ -107,7 +107,7 @@ function timelineChart({ rows, total }) {
     }, svg("title", {}, `Round ${turn.round}, ${plural(turn.samples, "sample")}: ${kind} for ${duration(from - to)}`));
     // Sending is drawn last and thinner, since with fragments it overlaps the next turn.
     return [
-      svg("text", { class: "mono", x: -8, y: (row + 0.5) * pitch + 4, "text-anchor": "end" }, shortPeer(lane.peer_id)),
+      svg("text", { class: "mono", x: -8, y: (row + 0.5) * pitch + 4, "text-anchor": "end" }, lane.name ? clipName(lane.name) : shortPeer(lane.peer_id)),
       lane.turns.map((t, i) => bar("waiting", t, t.arrived, lane.turns[i + 1]?.began ?? t.arrived, pitch / 8)),
       lane.turns.map((t) => bar("computing", t, t.began, t.sent)),
       lane.turns.map((t) => bar("sending", t, t.sent, t.arrived, pitch / 8)),

@@ -46,7 +46,8 @@ const tones = new Map(Object.entries({
 const badge = (word) => html("span", { class: `badge ${tones.get(word) ?? ""}` }, word);
 const note = (...text) => html("p", { class: "note" }, text);
 const notice = (tone, text) => html("p", { class: `notice ${tone}` }, text);
-const peerName = (id) => html("code", { title: id }, shortPeer(id));
+const peerName = (id, name) => html("code", { title: id }, name || shortPeer(id));
+const hostName = (host) => peerName(host.peer_id, host.unverified ? `~${host.name}` : host.name);
 
 function card(title, aside, ...body) {
   return html("section", { class: "card", "data-card": title },

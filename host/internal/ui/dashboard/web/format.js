@@ -10,6 +10,8 @@ const dotted = (...parts) => parts.filter(Boolean).join(" · ");
 
 // Peer ids all begin alike.
 const shortPeer = (id) => `…${id.slice(-6)}`;
+// A chart's margin holds eight characters, and numbered names differ at their ends.
+const clipName = (name) => (name.length > 8 ? `…${name.slice(-7)}` : name);
 
 function figure(n, digits = 4) {
   const rounded = Number(n.toPrecision(digits));

@@ -27,7 +27,7 @@ function jobFigures(job) {
 
 function workersCard(job) {
   return card("Workers", null, table("Workers", job.workers, [
-    ["Peer", (w) => peerName(w.peer_id)],
+    ["Peer", (w) => hostName(w)],
     ["Role", (w) => w.role],
     ["Lease", (w) => badge(w.active ? "leased" : "released")],
     ["Price/h", (w) => price(w.price), "number"],
@@ -37,7 +37,7 @@ function workersCard(job) {
 
 function offersCard(job) {
   return card("Offers", note("in the last auction"), table("Offers", job.offers, [
-    ["Peer", (o) => peerName(o.peer_id)],
+    ["Peer", (o) => hostName(o)],
     ["Role", (o) => o.role],
     ["Outcome", (o) => badge(o.accepted ? "accepted" : "declined")],
     ["Price/h", (o) => price(o.price), "number"],

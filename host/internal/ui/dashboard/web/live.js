@@ -16,10 +16,11 @@ function jobList({ rows, total }) {
 
 function peersCard(peers) {
   return card("Peers", note(`${whole(peers.total)} connected`), table("Peers", peers, [
-    ["Peer", (p) => peerName(p.peer_id)],
+    ["Peer", (p) => hostName(p)],
     ["Link", (p) => badge(p.relayed ? "relayed" : "direct")],
     ["Round trip", (p) => (p.rtt_ns ? duration(p.rtt_ns / 1e9) : "–"), "number"],
     ["Roles", (p) => p.roles.join(", ")],
+    ["Labels", (p) => Object.entries(p.labels ?? {}).map((pair) => pair.join("=")).join(", "), "text"],
     ["Address", (p) => html("code", {}, p.addr)],
   ], "No other host is connected."));
 }
@@ -31,7 +32,7 @@ function leasesCard(leases, worker) {
     ["State", (l) => badge(l.state)],
     ["Price/h", (l) => price(l.price), "number"],
     ["Resources", (l) => resources(l.resources)],
-    ["Scheduler", (l) => peerName(l.scheduler)],
+    ["Scheduler", (l) => peerName(l.scheduler, l.scheduler_name)],
   ], worker ? "Nothing is leased from this host." : "This host is not a worker. The leases that its jobs hold are under each job's workers."));
 }
 
@@ -65,7 +66,7 @@ function draw() {
   const { status } = host;
   const where = job?.out ? ` A job that has ended leaves report.html in ${job.out}.` : "";
   document.title = dotted(job?.name, "Hypha");
-  show("about", peerName(status.peer_id), " · ", dotted(status.roles.join(", "), `${status.network} network`));
+  show("about", hostName(status), " · ", dotted(status.roles.join(", "), `${status.network} network`));
   show("view",
     html("div", { class: "stack" },
       offline && notice("warn", `The host has stopped answering, so this is the last that it said.${where}`),
