@@ -101,7 +101,7 @@ func TestAddressesFromPeersCannotOverflowAGreetingOrActOnATerminal(t *testing.T)
 	}
 	addrs := slices.Repeat([]string{strings.Repeat("a", maxAddrLength)}, maxAnchorAddrs)
 	fullest := hello{
-		Credential: Credential{Roles: membership.AllRoles(), make([]byte, Certificate: 2048)},
+		Credential: Credential{Roles: membership.AllRoles(), Certificate: make([]byte, 2048)},
 		Addrs:      slices.Repeat([]string{longest}, maxAddrs),
 		Gateways:   slices.Repeat([]location{{Addrs: addrs}}, maxGateways),
 	}
