@@ -183,11 +183,13 @@ func loadSettings(cmd *cobra.Command) (settings, error) {
 	var err error
 	cmd.Flags().Visit(func(f *pflag.Flag) {
 		key := strings.ReplaceAll(f.Name, "-", "_")
-		if err != nil || !slices.Contains(keys, key) {
+		// A demo's --label names a column, and only a host's may be repeated.
+		list, repeated := f.Value.(pflag.SliceValue)
+		if err != nil || !slices.Contains(keys, key) || key == "label" && !repeated {
 			return
 		}
 		var value any = f.Value.String()
-		if list, ok := f.Value.(pflag.SliceValue); ok {
+		if repeated {
 			if value = list.GetSlice(); key == "label" {
 				value = strings.Join(list.GetSlice(), ",")
 			}
