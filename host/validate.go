@@ -33,6 +33,7 @@ func (h *Host) checkRecords(ctx context.Context, records []dht.Record) []error {
 			places = append(places, i)
 			asked = append(asked, sdk.Record{
 				Subject: sdk.SubjectRecord, Sender: sender, Key: cmp.Or(r.Name, h.names[r.ID]), Subkey: r.Subkey, Value: r.Value, Expires: r.Expires,
+				Owner: r.Owner.String(), Read: r.Read,
 			})
 		}
 	}
@@ -44,9 +45,15 @@ func (h *Host) checkRecords(ctx context.Context, records []dht.Record) []error {
 	return verdicts
 }
 
+func (h *Host) parseRequest(from peer.ID, data []byte) (auction.Request, error) {
+	request, err := auction.ParseRequest(from.String(), data)
+	request.SchedulerName = h.api.Network.Profile(from).Trusted()
+	return request, err
+}
+
 // checkRequest decides whether a work request is answered and passed on.
 func (h *Host) checkRequest(ctx context.Context, from peer.ID, data []byte) error {
-	request, err := auction.ParseRequest(from.String(), data)
+	request, err := h.parseRequest(from, data)
 	if err != nil || !h.api.Plugins.Validates(sdk.SubjectRequest) {
 		return err
 	}

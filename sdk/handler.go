@@ -60,6 +60,9 @@ func abilities(impl any) (names []string) {
 	if _, ok := impl.(Spreader); ok {
 		names = append(names, "spread")
 	}
+	if _, ok := impl.(Evictor); ok {
+		names = append(names, "evict")
+	}
 	return names
 }
 
@@ -74,6 +77,10 @@ func answer(impl any, call *wire.Call) (*wire.Reply, error) {
 	case *wire.Call_Rank:
 		if a, ok := impl.(Arbiter); ok {
 			return rank(a, q.Rank)
+		}
+	case *wire.Call_Evict:
+		if e, ok := impl.(Evictor); ok {
+			return evict(e, q.Evict)
 		}
 	case *wire.Call_Choose:
 		if s, ok := impl.(Strategy); ok {
@@ -114,7 +121,7 @@ func validate(v Validator, q *wire.Validate) *wire.Reply {
 	accepted := &wire.Verdict{Accept: true}
 	verdicts := make([]*wire.Verdict, len(q.Records))
 	for i, r := range q.Records {
-		record := Record{Subject: Subject(r.Subject), Sender: r.Sender, Key: string(r.Key), Subkey: r.Subkey, Value: r.Value}
+		record := Record{Subject: Subject(r.Subject), Sender: r.Sender, Owner: r.Owner, Read: r.Read, Key: string(r.Key), Subkey: r.Subkey, Value: r.Value}
 		if r.ExpiresUnixMicros != 0 {
 			record.Expires = time.UnixMicro(r.ExpiresUnixMicros)
 		}
@@ -132,13 +139,39 @@ func validate(v Validator, q *wire.Validate) *wire.Reply {
 	return &wire.Reply{Verdicts: verdicts}
 }
 
-func rank(a Arbiter, q *wire.Rank) (*wire.Reply, error) {
+func market(q *wire.Rank) (Worker, []Request) {
+	zone := time.FixedZone("", int(q.UtcOffsetSeconds))
+	w := Worker{
+		Total: resources(q.Total), Free: resources(q.Free), Price: q.Price, Now: time.UnixMicro(q.NowUnixMicros).In(zone),
+		Lent: &Lent{Use: map[string]Use{}}, OwnLoad: q.OwnLoad, Quiet: time.Duration(q.QuietNanos),
+	}
+	for _, l := range q.Leases {
+		w.Lent.Leases = append(w.Lent.Leases, Lease{
+			ID: l.Id, Scheduler: l.Scheduler, SchedulerName: l.SchedulerName, Job: l.Job, Role: Role(l.Role),
+			Resources: resources(l.Resources), Price: l.Price, Started: time.UnixMicro(l.StartedUnixMicros).In(zone), Draining: l.Draining,
+		})
+	}
+	for _, u := range q.Use {
+		w.Lent.Use[u.Scheduler] = Use{Today: u.Today, Week: u.Week}
+	}
 	requests := make([]Request, len(q.Requests))
 	for i, r := range q.Requests {
 		requests[i] = request(r)
 	}
-	now := time.UnixMicro(q.NowUnixMicros).In(time.FixedZone("", int(q.UtcOffsetSeconds)))
-	decisions, err := a.Rank(Worker{Total: resources(q.Total), Free: resources(q.Free), Price: q.Price, Now: now}, requests)
+	return w, requests
+}
+
+func evict(e Evictor, q *wire.Rank) (*wire.Reply, error) {
+	evictions, err := e.Evict(market(q))
+	reply := new(wire.Reply)
+	for _, v := range evictions {
+		reply.Evictions = append(reply.Evictions, &wire.Eviction{Lease: v.Lease, Reason: strings.ToValidUTF8(v.Reason, "?"), Request: v.Request})
+	}
+	return reply, err
+}
+
+func rank(a Arbiter, q *wire.Rank) (*wire.Reply, error) {
+	decisions, err := a.Rank(market(q))
 	reply := new(wire.Reply)
 	for _, d := range decisions {
 		r := d.Resources
@@ -154,8 +187,9 @@ func choose(s Strategy, q *wire.Choose) (*wire.Reply, error) {
 	offers := make([]Offer, len(q.Offers))
 	for i, o := range q.Offers {
 		offers[i] = Offer{ID: o.Id, Worker: o.Worker, Price: o.Price, Resources: resources(o.Resources), Load: o.Load}
+		offers[i].Profile = &Profile{Name: o.Name, Labels: o.Labels, GPUModel: o.GpuModel, Link: link(o.Link), Failures: int(o.Failures)}
 	}
-	chosen, err := s.Choose(Need{Job: q.Job, Role: Role(q.Role), Count: int(q.Count), Resources: resources(q.Resources)}, offers)
+	chosen, err := s.Choose(Need{Job: q.Job, Role: Role(q.Role), Count: int(q.Count), Resources: resources(q.Resources), Settings: q.Settings}, offers)
 	return &wire.Reply{Chosen: chosen}, err
 }
 
@@ -164,7 +198,7 @@ func share(s Strategy, q *wire.Share) (*wire.Reply, error) {
 	for i, t := range q.Trainers {
 		trainers[i] = Trainer{ID: t.Id, Rate: t.Rate, Done: t.Done, Wait: time.Duration(t.WaitNanos), Transfer: time.Duration(t.TransferNanos)}
 	}
-	shares, err := s.Share(Round{Samples: q.Samples, BatchSize: q.BatchSize, Trainers: trainers})
+	shares, err := s.Share(Round{Samples: q.Samples, BatchSize: q.BatchSize, Trainers: trainers, Settings: q.Settings})
 	return &wire.Reply{Shares: shares}, err
 }
 
@@ -172,6 +206,7 @@ func length(p Pacer, q *wire.Length) (*wire.Reply, error) {
 	samples, err := p.Length(Timing{
 		Samples: q.Samples, Left: q.Left, BatchSize: q.BatchSize, Trainers: int(q.Trainers), Rate: q.Rate,
 		Exchange: time.Duration(q.ExchangeNanos), Pause: time.Duration(q.PauseNanos), Fragments: int(q.Fragments), Overlap: int(q.Overlap),
+		Settings: q.Settings,
 	})
 	return &wire.Reply{Samples: samples}, err
 }
@@ -179,7 +214,7 @@ func length(p Pacer, q *wire.Length) (*wire.Reply, error) {
 func spread(s Spreader, q *wire.Spread) (*wire.Reply, error) {
 	links := make([]Link, len(q.Links))
 	for i, l := range q.Links {
-		links[i] = Link{Worker: l.Worker, Uplink: l.Uplink, Relayed: l.Relayed}
+		links[i] = link(l)
 	}
 	chosen, err := s.Spread(q.Bytes, links)
 	return &wire.Reply{Chosen: chosen}, err
@@ -195,7 +230,14 @@ func probe(e Executor) (*wire.Reply, error) {
 }
 
 func request(r *wire.Request) Request {
-	return Request{ID: r.Id, Scheduler: r.Scheduler, Job: r.Job, Role: Role(r.Role), Executor: r.Executor, Resources: resources(r.Resources), Bid: r.Bid}
+	return Request{
+		ID: r.Id, Scheduler: r.Scheduler, SchedulerName: r.SchedulerName, Job: r.Job,
+		Role: Role(r.Role), Executor: r.Executor, Resources: resources(r.Resources), Bid: r.Bid,
+	}
+}
+
+func link(l *wire.Link) Link {
+	return Link{Worker: l.GetWorker(), Uplink: l.GetUplink(), Relayed: l.GetRelayed(), RoundTrip: time.Duration(l.GetRoundTripNanos())}
 }
 
 func resources(r *wire.Resources) Resources {

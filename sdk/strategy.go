@@ -33,6 +33,8 @@ type Timing struct {
 	Pause    time.Duration // for which a trainer does not compute in each turn, apart from waiting for the others
 	// A round is Fragments turns, and trainers may work Overlap turns ahead of an exchange.
 	Fragments, Overlap int
+
+	Settings string // as in a Need
 }
 
 // A Spreader is a Strategy that also places aggregators, for the jobs that leave
@@ -44,11 +46,12 @@ type Spreader interface {
 	Spread(bytes int64, links []Link) ([]string, error)
 }
 
-// A Link is what a scheduler has measured of one trainer's connection.
+// A Link is what a scheduler has measured of one worker's connection.
 type Link struct {
-	Worker  string
-	Uplink  float64 // bytes a second; 0 if unknown
-	Relayed bool
+	Worker    string
+	Uplink    float64 // bytes a second; 0 if unknown
+	Relayed   bool
+	RoundTrip time.Duration // in an offer's Profile; 0 if unknown
 }
 
 // A Role is what a worker does for a job.
@@ -68,6 +71,7 @@ type Need struct {
 	Role      Role
 	Count     int
 	Resources Resources // on each worker
+	Settings  string    // the job's table [strategy], as a JSON object
 }
 
 // An Offer is one worker's answer to a Need. It covers the need, and its price
@@ -77,7 +81,19 @@ type Offer struct {
 	Worker    string  // peer id
 	Price     float64 // per hour
 	Resources Resources
-	Load      float64 // the part of the worker that other leases hold, from 0 to 1
+	Load      float64  // the part of the worker that other leases hold, from 0 to 1
+	Profile   *Profile // never nil in a call from a host
+}
+
+// A Profile is what a scheduler knows of the worker behind an offer.
+type Profile struct {
+	Name     string            // empty unless it counts for access, as in a Request
+	Labels   map[string]string // its own claim
+	GPUModel string            // of the devices on offer
+	Link     Link
+	// Failures counts its tasks that have failed and its leases that were lost,
+	// in any job since the scheduler started. A lease that its owner ended is neither.
+	Failures int
 }
 
 // Round is the work between two exchanges of weights, and who is there to do it.
@@ -85,6 +101,7 @@ type Round struct {
 	Samples   int64
 	BatchSize int64
 	Trainers  []Trainer
+	Settings  string // as in a Need
 }
 
 // Trainer is what a scheduler has measured of one trainer.

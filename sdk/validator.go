@@ -28,11 +28,15 @@ const (
 // A Record is one thing to validate. Its Subject says which fields are set.
 type Record struct {
 	Subject Subject
-	Sender  string // peer id
+	// Sender is a peer id. That of a DHT record need not be its writer, since
+	// replicas answer reads and hand records on. Rules on who may write go by Owner.
+	Sender string
+	Owner  string // the peer id whose signature the host has verified; empty unless the record is owned
+	Read   bool   // the record was found by a read, and is not being stored
 
 	Key     string // the key's plain name, where the writer gave it
 	Subkey  []byte // MessagePack; empty for a plain value
-	Value   []byte // MessagePack
+	Value   []byte // MessagePack; see Decode
 	Expires time.Time
 
 	Request Request // for SubjectRequest

@@ -222,6 +222,9 @@ func (q *quest) appendWanted(batch []candidate, index int, held []storage.Record
 }
 
 func (r *reading) merge(ctx context.Context, from peer.ID, quests []*quest, batch []candidate) {
+	for i := range batch {
+		batch[i].read = true
+	}
 	r.vet(ctx, from, batch)
 	for i := range batch {
 		c := &batch[i]

@@ -29,6 +29,8 @@ type Record struct {
 	// From sent the record, which it need not have written: records are handed
 	// on, cached and read. It is the node's own host for a local store or read.
 	From peer.ID
+	// Read is set if a read found the record, and not if it is being stored.
+	Read bool
 }
 
 // A Validator accepts or refuses records. Its error reaches the writer. It may
@@ -89,7 +91,7 @@ type candidate struct {
 	storage.Record // as on the wire
 	id             ID
 	index          int // of whatever it came from
-	cache          bool
+	cache, read    bool
 
 	// Set by vet.
 	bare  []byte // the value without signatures
@@ -98,7 +100,7 @@ type candidate struct {
 }
 
 func (c *candidate) view(from peer.ID) Record {
-	r := Record{ID: c.id, Value: c.bare, Expires: toTime(c.Expires), Owner: c.owner, From: from}
+	r := Record{ID: c.id, Value: c.bare, Expires: toTime(c.Expires), Owner: c.owner, From: from, Read: c.read}
 	r.Name, _ = pack.String(c.Name)
 	if len(c.Subkey) > 0 {
 		r.Subkey = c.Subkey

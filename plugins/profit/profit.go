@@ -1,5 +1,5 @@
 // Package profit is the default arbiter. It ranks requests by what they pay for
-// the part of the machine that they take.
+// the part of the machine that they take, within its owner's terms.
 package profit
 
 import (
@@ -21,6 +21,8 @@ func Plugin() sdk.Plugin {
 }
 
 type arbiter struct {
+	terms
+	Preempt     float64 `json:"preempt"`
 	Floor       float64 `json:"floor"`
 	GPUPrice    float64 `json:"gpu_price"`
 	MemoryPrice float64 `json:"memory_price"`
@@ -42,9 +44,11 @@ func (a *arbiter) Rank(w sdk.Worker, requests []sdk.Request) ([]sdk.Decision, er
 // decide also returns what the whole machine would earn at the offer's rate,
 // or -1 for a refusal.
 func (a *arbiter) decide(w sdk.Worker, r sdk.Request) (sdk.Decision, float64) {
-	d := sdk.Decision{Request: r.ID}
-	if r.Bid < a.Floor {
+	d := sdk.Decision{Request: r.ID, Refusal: a.objection(w, r.Scheduler, r.SchedulerName)}
+	if d.Refusal == "" && r.Bid < a.Floor {
 		d.Refusal = fmt.Sprintf("takes no bid below %.2f", a.Floor)
+	}
+	if d.Refusal != "" {
 		return d, -1
 	}
 	taken := r.Resources

@@ -75,7 +75,7 @@ func (v *validator) Validate(r sdk.Record) error {
 		if !strings.HasPrefix(r.Key, rule.prefix) {
 			continue
 		}
-		value, err := decode(r.Value)
+		value, err := sdk.Decode(r.Value)
 		if err == nil {
 			err = rule.schema.Validate(value)
 		}

@@ -1,6 +1,7 @@
 package sdktest
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"time"
@@ -16,7 +17,7 @@ func arbiterChecks(a sdk.Arbiter) []check {
 			return checkRank(a, sdk.Worker{Total: total, Free: free, Price: price, Now: midnight}, requests)
 		}
 	}
-	return []check{
+	checks := []check{
 		{"answers no requests with no decisions", rank(total, 1, 0)},
 		{"answers each request once", rank(total, 1, 12)},
 		{"prices on a worker that asks nothing", rank(total, 0, 12)},
@@ -32,6 +33,12 @@ func arbiterChecks(a sdk.Arbiter) []check {
 			return nil
 		}},
 	}
+	if e, ok := a.(sdk.Evictor); ok {
+		checks = append(checks, check{"ends only leases that run, each with a reason", func() error {
+			return checkEvict(e, sdk.Worker{Total: total, Price: 1, Now: midnight})
+		}})
+	}
+	return checks
 }
 
 func checkRank(a sdk.Arbiter, w sdk.Worker, n int) error {
@@ -42,6 +49,7 @@ func checkRank(a sdk.Arbiter, w sdk.Worker, n int) error {
 		r.Resources.CPU, r.Resources.GPU = 0.5+float64(i%5), i%6/5
 		requests[i], open[r.ID] = r, r.Resources
 	}
+	w.Lent = &sdk.Lent{}
 	decisions, err := a.Rank(w, requests)
 	if err != nil {
 		return err
@@ -64,6 +72,31 @@ func checkRank(a sdk.Arbiter, w sdk.Worker, n int) error {
 	}
 	if len(open) > 0 {
 		return fmt.Errorf("it left %d of %d requests unanswered; a refusal tells the job's owner why", len(open), n)
+	}
+	return nil
+}
+
+func checkEvict(e sdk.Evictor, w sdk.Worker) error {
+	w.Lent = &sdk.Lent{
+		Leases: []sdk.Lease{{ID: "lease", Scheduler: "first", Job: "job", Role: sdk.RoleTask, Resources: w.Total, Price: 1, Started: w.Now.Add(-time.Hour)}},
+		Use:    map[string]sdk.Use{"first": {Week: 8}},
+	}
+	rich := sdk.Request{ID: "request", Scheduler: "second", Job: "other", Role: sdk.RoleTask, Executor: "process", Resources: small, Bid: 100}
+	for _, waiting := range [][]sdk.Request{nil, {rich}} {
+		evictions, err := e.Evict(w, waiting)
+		if err != nil {
+			return err
+		}
+		for _, v := range evictions {
+			switch {
+			case v.Lease != "lease":
+				return fmt.Errorf("it ended %q, which is no lease", v.Lease)
+			case v.Request != "" && (waiting == nil || v.Request != rich.ID):
+				return fmt.Errorf("it made room for %q, which is not waiting", v.Request)
+			case v.Reason == "":
+				return errors.New("it ended a lease without a reason")
+			}
+		}
 	}
 	return nil
 }

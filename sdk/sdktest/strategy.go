@@ -43,9 +43,10 @@ func checkChoose(s sdk.Strategy, count, n int) error {
 		id := fmt.Sprint("offer-", i)
 		offers[i] = sdk.Offer{ID: id, Worker: fmt.Sprint("worker-", i), Price: float64(i % 4), Resources: small, Load: float64(i%3) / 2}
 		offers[i].Resources.CPU += float64(i % 5)
+		offers[i].Profile = &sdk.Profile{Link: sdk.Link{Worker: offers[i].Worker}, Failures: i % 2}
 		open[id] = true
 	}
-	chosen, err := s.Choose(sdk.Need{Job: "job", Role: sdk.RoleTrainer, Count: count, Resources: small}, offers)
+	chosen, err := s.Choose(sdk.Need{Job: "job", Role: sdk.RoleTrainer, Count: count, Resources: small, Settings: "{}"}, offers)
 	if err != nil {
 		return err
 	}
@@ -65,7 +66,7 @@ func checkShare(s sdk.Strategy, samples int64, trainers []sdk.Trainer) error {
 	for i := range trainers {
 		trainers[i].ID = fmt.Sprint("trainer-", i)
 	}
-	shares, err := s.Share(sdk.Round{Samples: samples, BatchSize: 64, Trainers: slices.Clone(trainers)})
+	shares, err := s.Share(sdk.Round{Samples: samples, BatchSize: 64, Trainers: slices.Clone(trainers), Settings: "{}"})
 	if err != nil {
 		return err
 	}

@@ -23,8 +23,10 @@ func validatorChecks(v sdk.Validator) []check {
 		return func() error { return checkVerdicts(v, records) }
 	}
 	text := []byte("\xa5hello")
+	owned := record("key", text, text)
+	owned.Owner, owned.Read = "owner", true
 	return []check{
-		{"judges plain values and subkeys", judge(record("key", nil, text), record("key", text, text))},
+		{"judges plain values and subkeys", judge(record("key", nil, text), record("key", text, text), owned)},
 		{"judges a record with no name or value", judge(record("", nil, text), record("key", nil, nil))},
 		{"judges values that are not MessagePack", judge(record("\xff", nil, []byte("\xc1")), record("key", nil, []byte("\xdd\xff\xff\xff\xff")))},
 		{"judges a value of a megabyte", judge(record("key", nil, append([]byte("\xc6\x00\x10\x00\x00"), make([]byte, 1<<20)...)))},

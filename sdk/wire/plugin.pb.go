@@ -26,6 +26,7 @@ type Call struct {
 	//	*Call_Probe
 	//	*Call_Length
 	//	*Call_Spread
+	//	*Call_Evict
 	Question isCall_Question `protobuf_oneof:"question"`
 	// "kind/name", set only for a process that serves several plugins.
 	Plugin string `protobuf:"bytes,15,opt,name=plugin,proto3" json:"plugin,omitempty"`
@@ -107,6 +108,13 @@ func (x *Call) GetSpread() *Spread {
 	return nil
 }
 
+func (x *Call) GetEvict() *Rank {
+	if x, ok := x.GetQuestion().(*Call_Evict); ok {
+		return x.Evict
+	}
+	return nil
+}
+
 func (x *Call) GetPlugin() string {
 	if x != nil {
 		return x.Plugin
@@ -154,6 +162,10 @@ type Call_Spread struct {
 	Spread *Spread `protobuf:"bytes,9,opt,name=spread,proto3,oneof"`
 }
 
+type Call_Evict struct {
+	Evict *Rank `protobuf:"bytes,10,opt,name=evict,proto3,oneof"` // its requests are those that do not fit in what is free
+}
+
 func (*Call_Describe) isCall_Question() {}
 
 func (*Call_Configure) isCall_Question() {}
@@ -172,6 +184,8 @@ func (*Call_Length) isCall_Question() {}
 
 func (*Call_Spread) isCall_Question() {}
 
+func (*Call_Evict) isCall_Question() {}
+
 // Reply holds an error, or the field that answers the call.
 type Reply struct {
 	unknownFields []byte
@@ -183,6 +197,7 @@ type Reply struct {
 	Shares        []int64       `protobuf:"varint,6,rep,packed,name=shares,proto3" json:"shares,omitempty"`     // for Share: one for each trainer, in order
 	Capabilities  *Capabilities `protobuf:"bytes,7,opt,name=capabilities,proto3" json:"capabilities,omitempty"` // for Probe
 	Samples       int64         `protobuf:"varint,8,opt,name=samples,proto3" json:"samples,omitempty"`          // for Length
+	Evictions     []*Eviction   `protobuf:"bytes,9,rep,name=evictions,proto3" json:"evictions,omitempty"`       // for evict
 }
 
 func (x *Reply) Reset() {
@@ -247,6 +262,13 @@ func (x *Reply) GetSamples() int64 {
 	return 0
 }
 
+func (x *Reply) GetEvictions() []*Eviction {
+	if x != nil {
+		return x.Evictions
+	}
+	return nil
+}
+
 // Describe is the first call to a plugin.
 type Describe struct {
 	unknownFields []byte
@@ -262,7 +284,7 @@ type Description struct {
 	unknownFields []byte
 	Kinds         []string `protobuf:"bytes,1,rep,name=kinds,proto3" json:"kinds,omitempty"`         // "strategy", "arbiter", "validator" or "executor"
 	Manifest      []byte   `protobuf:"bytes,2,opt,name=manifest,proto3" json:"manifest,omitempty"`   // plugin.json, if the plugin carries it
-	Abilities     []string `protobuf:"bytes,3,rep,name=abilities,proto3" json:"abilities,omitempty"` // the optional calls that it answers: "length", "spread"
+	Abilities     []string `protobuf:"bytes,3,rep,name=abilities,proto3" json:"abilities,omitempty"` // the optional calls that it answers: "length", "spread", "evict"
 }
 
 func (x *Description) Reset() {
@@ -339,6 +361,8 @@ type Record struct {
 	ExpiresUnixMicros int64    `protobuf:"varint,6,opt,name=expires_unix_micros,json=expiresUnixMicros,proto3" json:"expiresUnixMicros,omitempty"`
 	Request           *Request `protobuf:"bytes,7,opt,name=request,proto3" json:"request,omitempty"`
 	Update            *Update  `protobuf:"bytes,8,opt,name=update,proto3" json:"update,omitempty"`
+	Read              bool     `protobuf:"varint,9,opt,name=read,proto3" json:"read,omitempty"`   // false for a write
+	Owner             string   `protobuf:"bytes,10,opt,name=owner,proto3" json:"owner,omitempty"` // the peer id whose signature the host has verified, if any
 }
 
 func (x *Record) Reset() {
@@ -401,6 +425,20 @@ func (x *Record) GetUpdate() *Update {
 		return x.Update
 	}
 	return nil
+}
+
+func (x *Record) GetRead() bool {
+	if x != nil {
+		return x.Read
+	}
+	return false
+}
+
+func (x *Record) GetOwner() string {
+	if x != nil {
+		return x.Owner
+	}
+	return ""
 }
 
 type Update struct {
@@ -480,6 +518,10 @@ type Rank struct {
 	NowUnixMicros    int64      `protobuf:"varint,4,opt,name=now_unix_micros,json=nowUnixMicros,proto3" json:"nowUnixMicros,omitempty"`
 	UtcOffsetSeconds int32      `protobuf:"zigzag32,5,opt,name=utc_offset_seconds,json=utcOffsetSeconds,proto3" json:"utcOffsetSeconds,omitempty"`
 	Requests         []*Request `protobuf:"bytes,6,rep,name=requests,proto3" json:"requests,omitempty"`
+	Leases           []*Lease   `protobuf:"bytes,7,rep,name=leases,proto3" json:"leases,omitempty"`
+	Use              []*Use     `protobuf:"bytes,8,rep,name=use,proto3" json:"use,omitempty"`
+	OwnLoad          float64    `protobuf:"fixed64,9,opt,name=own_load,json=ownLoad,proto3" json:"ownLoad,omitempty"`          // cores that the owner's own programs use
+	QuietNanos       int64      `protobuf:"varint,10,opt,name=quiet_nanos,json=quietNanos,proto3" json:"quietNanos,omitempty"` // for which that has been under half a core
 }
 
 func (x *Rank) Reset() {
@@ -528,6 +570,185 @@ func (x *Rank) GetRequests() []*Request {
 		return x.Requests
 	}
 	return nil
+}
+
+func (x *Rank) GetLeases() []*Lease {
+	if x != nil {
+		return x.Leases
+	}
+	return nil
+}
+
+func (x *Rank) GetUse() []*Use {
+	if x != nil {
+		return x.Use
+	}
+	return nil
+}
+
+func (x *Rank) GetOwnLoad() float64 {
+	if x != nil {
+		return x.OwnLoad
+	}
+	return 0
+}
+
+func (x *Rank) GetQuietNanos() int64 {
+	if x != nil {
+		return x.QuietNanos
+	}
+	return 0
+}
+
+type Lease struct {
+	unknownFields     []byte
+	Id                string     `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Scheduler         string     `protobuf:"bytes,2,opt,name=scheduler,proto3" json:"scheduler,omitempty"`
+	SchedulerName     string     `protobuf:"bytes,3,opt,name=scheduler_name,json=schedulerName,proto3" json:"schedulerName,omitempty"`
+	Job               string     `protobuf:"bytes,4,opt,name=job,proto3" json:"job,omitempty"`
+	Role              string     `protobuf:"bytes,5,opt,name=role,proto3" json:"role,omitempty"`
+	Resources         *Resources `protobuf:"bytes,6,opt,name=resources,proto3" json:"resources,omitempty"`
+	Price             float64    `protobuf:"fixed64,7,opt,name=price,proto3" json:"price,omitempty"` // per hour
+	StartedUnixMicros int64      `protobuf:"varint,8,opt,name=started_unix_micros,json=startedUnixMicros,proto3" json:"startedUnixMicros,omitempty"`
+	Draining          bool       `protobuf:"varint,9,opt,name=draining,proto3" json:"draining,omitempty"`
+}
+
+func (x *Lease) Reset() {
+	*x = Lease{}
+}
+
+func (*Lease) ProtoMessage() {}
+
+func (x *Lease) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Lease) GetScheduler() string {
+	if x != nil {
+		return x.Scheduler
+	}
+	return ""
+}
+
+func (x *Lease) GetSchedulerName() string {
+	if x != nil {
+		return x.SchedulerName
+	}
+	return ""
+}
+
+func (x *Lease) GetJob() string {
+	if x != nil {
+		return x.Job
+	}
+	return ""
+}
+
+func (x *Lease) GetRole() string {
+	if x != nil {
+		return x.Role
+	}
+	return ""
+}
+
+func (x *Lease) GetResources() *Resources {
+	if x != nil {
+		return x.Resources
+	}
+	return nil
+}
+
+func (x *Lease) GetPrice() float64 {
+	if x != nil {
+		return x.Price
+	}
+	return 0
+}
+
+func (x *Lease) GetStartedUnixMicros() int64 {
+	if x != nil {
+		return x.StartedUnixMicros
+	}
+	return 0
+}
+
+func (x *Lease) GetDraining() bool {
+	if x != nil {
+		return x.Draining
+	}
+	return false
+}
+
+// Use is what one scheduler has leased, in core-hours.
+type Use struct {
+	unknownFields []byte
+	Scheduler     string  `protobuf:"bytes,1,opt,name=scheduler,proto3" json:"scheduler,omitempty"`
+	Today         float64 `protobuf:"fixed64,2,opt,name=today,proto3" json:"today,omitempty"` // since local midnight
+	Week          float64 `protobuf:"fixed64,3,opt,name=week,proto3" json:"week,omitempty"`   // in the last seven days
+}
+
+func (x *Use) Reset() {
+	*x = Use{}
+}
+
+func (*Use) ProtoMessage() {}
+
+func (x *Use) GetScheduler() string {
+	if x != nil {
+		return x.Scheduler
+	}
+	return ""
+}
+
+func (x *Use) GetToday() float64 {
+	if x != nil {
+		return x.Today
+	}
+	return 0
+}
+
+func (x *Use) GetWeek() float64 {
+	if x != nil {
+		return x.Week
+	}
+	return 0
+}
+
+type Eviction struct {
+	unknownFields []byte
+	Lease         string `protobuf:"bytes,1,opt,name=lease,proto3" json:"lease,omitempty"`
+	Reason        string `protobuf:"bytes,2,opt,name=reason,proto3" json:"reason,omitempty"`
+	Request       string `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"` // if set, the lease ends only once the offer for that request is accepted
+}
+
+func (x *Eviction) Reset() {
+	*x = Eviction{}
+}
+
+func (*Eviction) ProtoMessage() {}
+
+func (x *Eviction) GetLease() string {
+	if x != nil {
+		return x.Lease
+	}
+	return ""
+}
+
+func (x *Eviction) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
+func (x *Eviction) GetRequest() string {
+	if x != nil {
+		return x.Request
+	}
+	return ""
 }
 
 type Resources struct {
@@ -580,7 +801,8 @@ type Request struct {
 	Role          string     `protobuf:"bytes,4,opt,name=role,proto3" json:"role,omitempty"`
 	Executor      string     `protobuf:"bytes,5,opt,name=executor,proto3" json:"executor,omitempty"`
 	Resources     *Resources `protobuf:"bytes,6,opt,name=resources,proto3" json:"resources,omitempty"`
-	Bid           float64    `protobuf:"fixed64,7,opt,name=bid,proto3" json:"bid,omitempty"` // per hour
+	Bid           float64    `protobuf:"fixed64,7,opt,name=bid,proto3" json:"bid,omitempty"`                                       // per hour
+	SchedulerName string     `protobuf:"bytes,8,opt,name=scheduler_name,json=schedulerName,proto3" json:"schedulerName,omitempty"` // empty unless it counts for access
 }
 
 func (x *Request) Reset() {
@@ -638,6 +860,13 @@ func (x *Request) GetBid() float64 {
 	return 0
 }
 
+func (x *Request) GetSchedulerName() string {
+	if x != nil {
+		return x.SchedulerName
+	}
+	return ""
+}
+
 type Decision struct {
 	unknownFields []byte
 	Request       string     `protobuf:"bytes,1,opt,name=request,proto3" json:"request,omitempty"`
@@ -687,6 +916,7 @@ type Choose struct {
 	Count         int64      `protobuf:"varint,3,opt,name=count,proto3" json:"count,omitempty"`
 	Resources     *Resources `protobuf:"bytes,4,opt,name=resources,proto3" json:"resources,omitempty"`
 	Offers        []*Offer   `protobuf:"bytes,5,rep,name=offers,proto3" json:"offers,omitempty"`
+	Settings      string     `protobuf:"bytes,6,opt,name=settings,proto3" json:"settings,omitempty"` // the job's table [strategy], as a JSON object
 }
 
 func (x *Choose) Reset() {
@@ -730,13 +960,25 @@ func (x *Choose) GetOffers() []*Offer {
 	return nil
 }
 
+func (x *Choose) GetSettings() string {
+	if x != nil {
+		return x.Settings
+	}
+	return ""
+}
+
 type Offer struct {
 	unknownFields []byte
-	Id            string     `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Worker        string     `protobuf:"bytes,2,opt,name=worker,proto3" json:"worker,omitempty"`
-	Price         float64    `protobuf:"fixed64,3,opt,name=price,proto3" json:"price,omitempty"` // per hour
-	Resources     *Resources `protobuf:"bytes,4,opt,name=resources,proto3" json:"resources,omitempty"`
-	Load          float64    `protobuf:"fixed64,5,opt,name=load,proto3" json:"load,omitempty"`
+	Id            string            `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Worker        string            `protobuf:"bytes,2,opt,name=worker,proto3" json:"worker,omitempty"`
+	Price         float64           `protobuf:"fixed64,3,opt,name=price,proto3" json:"price,omitempty"` // per hour
+	Resources     *Resources        `protobuf:"bytes,4,opt,name=resources,proto3" json:"resources,omitempty"`
+	Load          float64           `protobuf:"fixed64,5,opt,name=load,proto3" json:"load,omitempty"`
+	Name          string            `protobuf:"bytes,6,opt,name=name,proto3" json:"name,omitempty"` // empty unless it counts for access
+	Labels        map[string]string `protobuf:"bytes,7,rep,name=labels,proto3" json:"labels,omitempty" protobuf_key:"bytes,1,opt,name=key,proto3" protobuf_val:"bytes,2,opt,name=value,proto3"`
+	GpuModel      string            `protobuf:"bytes,8,opt,name=gpu_model,json=gpuModel,proto3" json:"gpuModel,omitempty"`
+	Link          *Link             `protobuf:"bytes,9,opt,name=link,proto3" json:"link,omitempty"`
+	Failures      int64             `protobuf:"varint,10,opt,name=failures,proto3" json:"failures,omitempty"`
 }
 
 func (x *Offer) Reset() {
@@ -780,11 +1022,47 @@ func (x *Offer) GetLoad() float64 {
 	return 0
 }
 
+func (x *Offer) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Offer) GetLabels() map[string]string {
+	if x != nil {
+		return x.Labels
+	}
+	return nil
+}
+
+func (x *Offer) GetGpuModel() string {
+	if x != nil {
+		return x.GpuModel
+	}
+	return ""
+}
+
+func (x *Offer) GetLink() *Link {
+	if x != nil {
+		return x.Link
+	}
+	return nil
+}
+
+func (x *Offer) GetFailures() int64 {
+	if x != nil {
+		return x.Failures
+	}
+	return 0
+}
+
 type Share struct {
 	unknownFields []byte
 	Samples       int64      `protobuf:"varint,1,opt,name=samples,proto3" json:"samples,omitempty"`
 	BatchSize     int64      `protobuf:"varint,2,opt,name=batch_size,json=batchSize,proto3" json:"batchSize,omitempty"`
 	Trainers      []*Trainer `protobuf:"bytes,3,rep,name=trainers,proto3" json:"trainers,omitempty"`
+	Settings      string     `protobuf:"bytes,4,opt,name=settings,proto3" json:"settings,omitempty"` // as in Choose
 }
 
 func (x *Share) Reset() {
@@ -812,6 +1090,13 @@ func (x *Share) GetTrainers() []*Trainer {
 		return x.Trainers
 	}
 	return nil
+}
+
+func (x *Share) GetSettings() string {
+	if x != nil {
+		return x.Settings
+	}
+	return ""
 }
 
 type Trainer struct {
@@ -876,6 +1161,7 @@ type Length struct {
 	Fragments     int64   `protobuf:"varint,7,opt,name=fragments,proto3" json:"fragments,omitempty"`
 	Overlap       int64   `protobuf:"varint,8,opt,name=overlap,proto3" json:"overlap,omitempty"`
 	PauseNanos    int64   `protobuf:"varint,9,opt,name=pause_nanos,json=pauseNanos,proto3" json:"pauseNanos,omitempty"` // for which a trainer does not compute in each turn, apart from waiting for the others
+	Settings      string  `protobuf:"bytes,10,opt,name=settings,proto3" json:"settings,omitempty"`                      // as in Choose
 }
 
 func (x *Length) Reset() {
@@ -947,6 +1233,13 @@ func (x *Length) GetPauseNanos() int64 {
 	return 0
 }
 
+func (x *Length) GetSettings() string {
+	if x != nil {
+		return x.Settings
+	}
+	return ""
+}
+
 // Spread asks a strategy which trainers' workers should each aggregate a stripe.
 type Spread struct {
 	unknownFields []byte
@@ -975,10 +1268,11 @@ func (x *Spread) GetLinks() []*Link {
 }
 
 type Link struct {
-	unknownFields []byte
-	Worker        string  `protobuf:"bytes,1,opt,name=worker,proto3" json:"worker,omitempty"`
-	Uplink        float64 `protobuf:"fixed64,2,opt,name=uplink,proto3" json:"uplink,omitempty"` // bytes a second; 0 if unknown
-	Relayed       bool    `protobuf:"varint,3,opt,name=relayed,proto3" json:"relayed,omitempty"`
+	unknownFields  []byte
+	Worker         string  `protobuf:"bytes,1,opt,name=worker,proto3" json:"worker,omitempty"`
+	Uplink         float64 `protobuf:"fixed64,2,opt,name=uplink,proto3" json:"uplink,omitempty"` // bytes a second; 0 if unknown
+	Relayed        bool    `protobuf:"varint,3,opt,name=relayed,proto3" json:"relayed,omitempty"`
+	RoundTripNanos int64   `protobuf:"varint,4,opt,name=round_trip_nanos,json=roundTripNanos,proto3" json:"roundTripNanos,omitempty"` // in an Offer; 0 if unknown
 }
 
 func (x *Link) Reset() {
@@ -1006,6 +1300,13 @@ func (x *Link) GetRelayed() bool {
 		return x.Relayed
 	}
 	return false
+}
+
+func (x *Link) GetRoundTripNanos() int64 {
+	if x != nil {
+		return x.RoundTripNanos
+	}
+	return 0
 }
 
 // Probe asks an executor what it can do on this machine now.
@@ -1085,6 +1386,32 @@ func (x *Device) GetMemory() int64 {
 		return x.Memory
 	}
 	return 0
+}
+
+type Offer_LabelsEntry struct {
+	unknownFields []byte
+	Key           string `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Value         string `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+}
+
+func (x *Offer_LabelsEntry) Reset() {
+	*x = Offer_LabelsEntry{}
+}
+
+func (*Offer_LabelsEntry) ProtoMessage() {}
+
+func (x *Offer_LabelsEntry) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *Offer_LabelsEntry) GetValue() string {
+	if x != nil {
+		return x.Value
+	}
+	return ""
 }
 
 func (m *Call) MarshalVT() (dAtA []byte, err error) {
@@ -1340,6 +1667,29 @@ func (m *Call_Spread) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	}
 	return len(dAtA) - i, nil
 }
+func (m *Call_Evict) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Call_Evict) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	i := len(dAtA)
+	if m.Evict != nil {
+		size, err := m.Evict.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x52
+	} else {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, 0)
+		i--
+		dAtA[i] = 0x52
+	}
+	return len(dAtA) - i, nil
+}
 func (m *Reply) MarshalVT() (dAtA []byte, err error) {
 	if m == nil {
 		return nil, nil
@@ -1368,6 +1718,18 @@ func (m *Reply) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Evictions) > 0 {
+		for iNdEx := len(m.Evictions) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Evictions[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x4a
+		}
 	}
 	if m.Samples != 0 {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Samples))
@@ -1631,6 +1993,16 @@ func (m *Record) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if len(m.Owner) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Owner)
+		i--
+		dAtA[i] = 0x52
+	}
+	if m.Read {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Read)
+		i--
+		dAtA[i] = 0x48
+	}
 	if m.Update != nil {
 		size, err := m.Update.MarshalToSizedBufferVT(dAtA[:i])
 		if err != nil {
@@ -1807,6 +2179,40 @@ func (m *Rank) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.QuietNanos != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.QuietNanos))
+		i--
+		dAtA[i] = 0x50
+	}
+	if m.OwnLoad != 0 {
+		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(math.Float64bits(float64(m.OwnLoad))))
+		i--
+		dAtA[i] = 0x49
+	}
+	if len(m.Use) > 0 {
+		for iNdEx := len(m.Use) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Use[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x42
+		}
+	}
+	if len(m.Leases) > 0 {
+		for iNdEx := len(m.Leases) - 1; iNdEx >= 0; iNdEx-- {
+			size, err := m.Leases[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
+			if err != nil {
+				return 0, err
+			}
+			i -= size
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+			i--
+			dAtA[i] = 0x3a
+		}
+	}
 	if len(m.Requests) > 0 {
 		for iNdEx := len(m.Requests) - 1; iNdEx >= 0; iNdEx-- {
 			size, err := m.Requests[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
@@ -1851,6 +2257,182 @@ func (m *Rank) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 		}
 		i -= size
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Lease) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Lease) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Lease) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Draining {
+		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Draining)
+		i--
+		dAtA[i] = 0x48
+	}
+	if m.StartedUnixMicros != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.StartedUnixMicros))
+		i--
+		dAtA[i] = 0x40
+	}
+	if m.Price != 0 {
+		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(math.Float64bits(float64(m.Price))))
+		i--
+		dAtA[i] = 0x39
+	}
+	if m.Resources != nil {
+		size, err := m.Resources.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x32
+	}
+	if len(m.Role) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Role)
+		i--
+		dAtA[i] = 0x2a
+	}
+	if len(m.Job) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Job)
+		i--
+		dAtA[i] = 0x22
+	}
+	if len(m.SchedulerName) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.SchedulerName)
+		i--
+		dAtA[i] = 0x1a
+	}
+	if len(m.Scheduler) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Scheduler)
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Id) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Id)
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Use) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Use) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Use) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.Week != 0 {
+		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(math.Float64bits(float64(m.Week))))
+		i--
+		dAtA[i] = 0x19
+	}
+	if m.Today != 0 {
+		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(math.Float64bits(float64(m.Today))))
+		i--
+		dAtA[i] = 0x11
+	}
+	if len(m.Scheduler) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Scheduler)
+		i--
+		dAtA[i] = 0xa
+	}
+	return len(dAtA) - i, nil
+}
+
+func (m *Eviction) MarshalVT() (dAtA []byte, err error) {
+	if m == nil {
+		return nil, nil
+	}
+	size := m.SizeVT()
+	dAtA = make([]byte, size)
+	n, err := m.MarshalToSizedBufferVT(dAtA[:size])
+	if err != nil {
+		return nil, err
+	}
+	return dAtA[:n], nil
+}
+
+func (m *Eviction) MarshalToVT(dAtA []byte) (int, error) {
+	size := m.SizeVT()
+	return m.MarshalToSizedBufferVT(dAtA[:size])
+}
+
+func (m *Eviction) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
+	if m == nil {
+		return 0, nil
+	}
+	i := len(dAtA)
+	_ = i
+	var l int
+	_ = l
+	if m.unknownFields != nil {
+		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Request) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Request)
+		i--
+		dAtA[i] = 0x1a
+	}
+	if len(m.Reason) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Reason)
+		i--
+		dAtA[i] = 0x12
+	}
+	if len(m.Lease) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Lease)
 		i--
 		dAtA[i] = 0xa
 	}
@@ -1937,6 +2519,11 @@ func (m *Request) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.SchedulerName) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.SchedulerName)
+		i--
+		dAtA[i] = 0x42
 	}
 	if m.Bid != 0 {
 		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(math.Float64bits(float64(m.Bid))))
@@ -2067,6 +2654,11 @@ func (m *Choose) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if len(m.Settings) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Settings)
+		i--
+		dAtA[i] = 0x32
+	}
 	if len(m.Offers) > 0 {
 		for iNdEx := len(m.Offers) - 1; iNdEx >= 0; iNdEx-- {
 			size, err := m.Offers[iNdEx].MarshalToSizedBufferVT(dAtA[:i])
@@ -2136,6 +2728,46 @@ func (m *Offer) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
 	}
+	if m.Failures != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.Failures))
+		i--
+		dAtA[i] = 0x50
+	}
+	if m.Link != nil {
+		size, err := m.Link.MarshalToSizedBufferVT(dAtA[:i])
+		if err != nil {
+			return 0, err
+		}
+		i -= size
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(size))
+		i--
+		dAtA[i] = 0x4a
+	}
+	if len(m.GpuModel) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.GpuModel)
+		i--
+		dAtA[i] = 0x42
+	}
+	if len(m.Labels) > 0 {
+		for k := range m.Labels {
+			v := m.Labels[k]
+			baseI := i
+			i = protobuf_go_lite.EncodeString(dAtA, i, v)
+			i--
+			dAtA[i] = 0x12
+			i = protobuf_go_lite.EncodeString(dAtA, i, k)
+			i--
+			dAtA[i] = 0xa
+			i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(baseI-i))
+			i--
+			dAtA[i] = 0x3a
+		}
+	}
+	if len(m.Name) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Name)
+		i--
+		dAtA[i] = 0x32
+	}
 	if m.Load != 0 {
 		i = protobuf_go_lite.EncodeFixed64(dAtA, i, uint64(math.Float64bits(float64(m.Load))))
 		i--
@@ -2197,6 +2829,11 @@ func (m *Share) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Settings) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Settings)
+		i--
+		dAtA[i] = 0x22
 	}
 	if len(m.Trainers) > 0 {
 		for iNdEx := len(m.Trainers) - 1; iNdEx >= 0; iNdEx-- {
@@ -2308,6 +2945,11 @@ func (m *Length) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if len(m.Settings) > 0 {
+		i = protobuf_go_lite.EncodeString(dAtA, i, m.Settings)
+		i--
+		dAtA[i] = 0x52
 	}
 	if m.PauseNanos != 0 {
 		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.PauseNanos))
@@ -2434,6 +3076,11 @@ func (m *Link) MarshalToSizedBufferVT(dAtA []byte) (int, error) {
 	_ = l
 	if m.unknownFields != nil {
 		i = protobuf_go_lite.EncodeRawBytes(dAtA, i, m.unknownFields)
+	}
+	if m.RoundTripNanos != 0 {
+		i = protobuf_go_lite.EncodeVarint(dAtA, i, uint64(m.RoundTripNanos))
+		i--
+		dAtA[i] = 0x20
 	}
 	if m.Relayed {
 		i = protobuf_go_lite.EncodeBool(dAtA, i, m.Relayed)
@@ -2726,6 +3373,20 @@ func (m *Call_Spread) SizeVT() (n int) {
 	}
 	return n
 }
+func (m *Call_Evict) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	if m.Evict != nil {
+		l = m.Evict.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	} else {
+		n += 2
+	}
+	return n
+}
 func (m *Reply) SizeVT() (n int) {
 	if m == nil {
 		return 0
@@ -2752,6 +3413,10 @@ func (m *Reply) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Samples)
+	for _, e := range m.Evictions {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
 	n += len(m.unknownFields)
 	return n
 }
@@ -2824,6 +3489,8 @@ func (m *Record) SizeVT() (n int) {
 		l = m.Update.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.Read)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Owner)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2875,6 +3542,64 @@ func (m *Rank) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	for _, e := range m.Leases {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	for _, e := range m.Use {
+		l = e.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += protobuf_go_lite.SizeFixed64NonZero(1, m.OwnLoad)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.QuietNanos)
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Lease) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Id)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Scheduler)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.SchedulerName)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Job)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Role)
+	if m.Resources != nil {
+		l = m.Resources.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Price)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.StartedUnixMicros)
+	n += protobuf_go_lite.SizeBoolNonZero(1, m.Draining)
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Use) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Scheduler)
+	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Today)
+	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Week)
+	n += len(m.unknownFields)
+	return n
+}
+
+func (m *Eviction) SizeVT() (n int) {
+	if m == nil {
+		return 0
+	}
+	var l int
+	_ = l
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Lease)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Reason)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Request)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2909,6 +3634,7 @@ func (m *Request) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Bid)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.SchedulerName)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2947,6 +3673,7 @@ func (m *Choose) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Settings)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2965,6 +3692,19 @@ func (m *Offer) SizeVT() (n int) {
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
 	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Load)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Name)
+	for k, v := range m.Labels {
+		_ = k
+		_ = v
+		mapEntrySize := protobuf_go_lite.SizeStringValue(1, k) + protobuf_go_lite.SizeStringValue(1, v)
+		n += protobuf_go_lite.SizeMessage(1, mapEntrySize)
+	}
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.GpuModel)
+	if m.Link != nil {
+		l = m.Link.SizeVT()
+		n += protobuf_go_lite.SizeMessage(1, l)
+	}
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.Failures)
 	n += len(m.unknownFields)
 	return n
 }
@@ -2981,6 +3721,7 @@ func (m *Share) SizeVT() (n int) {
 		l = e.SizeVT()
 		n += protobuf_go_lite.SizeMessage(1, l)
 	}
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Settings)
 	n += len(m.unknownFields)
 	return n
 }
@@ -3015,6 +3756,7 @@ func (m *Length) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Fragments)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.Overlap)
 	n += protobuf_go_lite.SizeVarintNonZero(1, m.PauseNanos)
+	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Settings)
 	n += len(m.unknownFields)
 	return n
 }
@@ -3043,6 +3785,7 @@ func (m *Link) SizeVT() (n int) {
 	n += protobuf_go_lite.SizeStringNonEmpty(1, m.Worker)
 	n += protobuf_go_lite.SizeFixed64NonZero(1, m.Uplink)
 	n += protobuf_go_lite.SizeBoolNonZero(1, m.Relayed)
+	n += protobuf_go_lite.SizeVarintNonZero(1, m.RoundTripNanos)
 	n += len(m.unknownFields)
 	return n
 }
@@ -3286,6 +4029,26 @@ func (m *Call) UnmarshalVT(dAtA []byte) error {
 				m.Question = &Call_Spread{Spread: v}
 			}
 			iNdEx = postIndex
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Evict", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if oneof, ok := m.Question.(*Call_Evict); ok {
+				if err := oneof.Evict.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+					return err
+				}
+			} else {
+				v := &Rank{}
+				if err := v.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+					return err
+				}
+				m.Question = &Call_Evict{Evict: v}
+			}
+			iNdEx = postIndex
 		case 15:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Plugin", wireType)
@@ -3453,6 +4216,19 @@ func (m *Reply) UnmarshalVT(dAtA []byte) error {
 			if err != nil {
 				return err
 			}
+		case 9:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Evictions", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Evictions = append(m.Evictions, &Eviction{})
+			if err := m.Evictions[len(m.Evictions)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -3795,6 +4571,26 @@ func (m *Record) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Read", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Read = bool(v)
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Owner", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Owner = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4057,6 +4853,339 @@ func (m *Rank) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Leases", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Leases = append(m.Leases, &Lease{})
+			if err := m.Leases[len(m.Leases)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Use", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Use = append(m.Use, &Use{})
+			if err := m.Use[len(m.Use)-1].UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 9:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OwnLoad", wireType)
+			}
+			var v uint64
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			v = uint64(_v64)
+			m.OwnLoad = float64(math.Float64frombits(v))
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field QuietNanos", wireType)
+			}
+			m.QuietNanos = 0
+			m.QuietNanos, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Lease) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Lease: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Lease: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Id", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Id = v
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Scheduler", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Scheduler = v
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SchedulerName", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.SchedulerName = v
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Job", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Job = v
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Role", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Role = v
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Resources", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Resources == nil {
+				m.Resources = &Resources{}
+			}
+			if err := m.Resources.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 7:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Price", wireType)
+			}
+			var v uint64
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			v = uint64(_v64)
+			m.Price = float64(math.Float64frombits(v))
+		case 8:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field StartedUnixMicros", wireType)
+			}
+			m.StartedUnixMicros = 0
+			m.StartedUnixMicros, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Draining", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Draining = bool(v)
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Use) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Use: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Use: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Scheduler", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Scheduler = v
+		case 2:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Today", wireType)
+			}
+			var v uint64
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			v = uint64(_v64)
+			m.Today = float64(math.Float64frombits(v))
+		case 3:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Week", wireType)
+			}
+			var v uint64
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			v = uint64(_v64)
+			m.Week = float64(math.Float64frombits(v))
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Eviction) UnmarshalVT(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Eviction: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Eviction: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Lease", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Lease = v
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Reason", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Reason = v
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Request", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Request = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4257,6 +5386,16 @@ func (m *Request) UnmarshalVT(dAtA []byte) error {
 			}
 			v = uint64(_v64)
 			m.Bid = float64(math.Float64frombits(v))
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SchedulerName", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.SchedulerName = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4445,6 +5584,16 @@ func (m *Choose) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Settings", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Settings = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4546,6 +5695,92 @@ func (m *Offer) UnmarshalVT(dAtA []byte) error {
 			}
 			v = uint64(_v64)
 			m.Load = float64(math.Float64frombits(v))
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Name", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Name = v
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Labels", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			iNdEx = msgStart
+			if m.Labels == nil {
+				m.Labels = make(map[string]string)
+			}
+			var mapkey string
+			var mapvalue string
+			for iNdEx < postIndex {
+				entryPreIndex := iNdEx
+				var wire uint64
+				wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				fieldNum := int32(wire >> 3)
+				if fieldNum == 1 {
+					mapkey, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+				} else if fieldNum == 2 {
+					mapvalue, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+				} else {
+					iNdEx = entryPreIndex
+					iNdEx, err = protobuf_go_lite.SkipWithin(dAtA, iNdEx, postIndex)
+					if err != nil {
+						return err
+					}
+				}
+			}
+			m.Labels[mapkey] = mapvalue
+			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field GpuModel", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.GpuModel = v
+		case 9:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Link", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Link == nil {
+				m.Link = &Link{}
+			}
+			if err := m.Link.UnmarshalVT(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Failures", wireType)
+			}
+			m.Failures = 0
+			m.Failures, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4619,6 +5854,16 @@ func (m *Share) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Settings", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Settings = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4836,6 +6081,16 @@ func (m *Length) UnmarshalVT(dAtA []byte) error {
 			if err != nil {
 				return err
 			}
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Settings", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeString(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Settings = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -4974,6 +6229,15 @@ func (m *Link) UnmarshalVT(dAtA []byte) error {
 				return err
 			}
 			m.Relayed = bool(v)
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RoundTripNanos", wireType)
+			}
+			m.RoundTripNanos = 0
+			m.RoundTripNanos, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -5384,6 +6648,26 @@ func (m *Call) UnmarshalVTUnsafe(dAtA []byte) error {
 				m.Question = &Call_Spread{Spread: v}
 			}
 			iNdEx = postIndex
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Evict", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if oneof, ok := m.Question.(*Call_Evict); ok {
+				if err := oneof.Evict.UnmarshalVTUnsafe(dAtA[msgStart:postIndex]); err != nil {
+					return err
+				}
+			} else {
+				v := &Rank{}
+				if err := v.UnmarshalVTUnsafe(dAtA[msgStart:postIndex]); err != nil {
+					return err
+				}
+				m.Question = &Call_Evict{Evict: v}
+			}
+			iNdEx = postIndex
 		case 15:
 			if wireType != 2 {
 				return fmt.Errorf("proto: wrong wireType = %d for field Plugin", wireType)
@@ -5551,6 +6835,19 @@ func (m *Reply) UnmarshalVTUnsafe(dAtA []byte) error {
 			if err != nil {
 				return err
 			}
+		case 9:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Evictions", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Evictions = append(m.Evictions, &Eviction{})
+			if err := m.Evictions[len(m.Evictions)-1].UnmarshalVTUnsafe(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -5893,6 +7190,26 @@ func (m *Record) UnmarshalVTUnsafe(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Read", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Read = bool(v)
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Owner", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Owner = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -6155,6 +7472,339 @@ func (m *Rank) UnmarshalVTUnsafe(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Leases", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Leases = append(m.Leases, &Lease{})
+			if err := m.Leases[len(m.Leases)-1].UnmarshalVTUnsafe(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Use", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Use = append(m.Use, &Use{})
+			if err := m.Use[len(m.Use)-1].UnmarshalVTUnsafe(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 9:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field OwnLoad", wireType)
+			}
+			var v uint64
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			v = uint64(_v64)
+			m.OwnLoad = float64(math.Float64frombits(v))
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field QuietNanos", wireType)
+			}
+			m.QuietNanos = 0
+			m.QuietNanos, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Lease) UnmarshalVTUnsafe(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Lease: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Lease: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Id", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Id = v
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Scheduler", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Scheduler = v
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SchedulerName", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.SchedulerName = v
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Job", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Job = v
+		case 5:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Role", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Role = v
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Resources", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Resources == nil {
+				m.Resources = &Resources{}
+			}
+			if err := m.Resources.UnmarshalVTUnsafe(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 7:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Price", wireType)
+			}
+			var v uint64
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			v = uint64(_v64)
+			m.Price = float64(math.Float64frombits(v))
+		case 8:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field StartedUnixMicros", wireType)
+			}
+			m.StartedUnixMicros = 0
+			m.StartedUnixMicros, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+		case 9:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Draining", wireType)
+			}
+			var v bool
+			v, iNdEx, err = protobuf_go_lite.DecodeVarintBool(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Draining = bool(v)
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Use) UnmarshalVTUnsafe(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Use: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Use: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Scheduler", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Scheduler = v
+		case 2:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Today", wireType)
+			}
+			var v uint64
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			v = uint64(_v64)
+			m.Today = float64(math.Float64frombits(v))
+		case 3:
+			if wireType != 1 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Week", wireType)
+			}
+			var v uint64
+			var _v64 uint64
+			_v64, iNdEx, err = protobuf_go_lite.DecodeFixed64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			v = uint64(_v64)
+			m.Week = float64(math.Float64frombits(v))
+		default:
+			iNdEx = preIndex
+			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
+			if err != nil {
+				return err
+			}
+			if (skippy < 0) || (iNdEx+skippy) < 0 {
+				return protobuf_go_lite.ErrInvalidLength
+			}
+			if (iNdEx + skippy) > l {
+				return io.ErrUnexpectedEOF
+			}
+			m.unknownFields = append(m.unknownFields, dAtA[iNdEx:iNdEx+skippy]...)
+			iNdEx += skippy
+		}
+	}
+
+	if iNdEx > l {
+		return io.ErrUnexpectedEOF
+	}
+	return nil
+}
+func (m *Eviction) UnmarshalVTUnsafe(dAtA []byte) error {
+	l := len(dAtA)
+	iNdEx := 0
+	var err error
+	for iNdEx < l {
+		preIndex := iNdEx
+		var wire uint64
+		wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+		if err != nil {
+			return err
+		}
+		fieldNum := int32(wire >> 3)
+		wireType := int(wire & 0x7)
+		if wireType == 4 {
+			return fmt.Errorf("proto: Eviction: wiretype end group for non-group")
+		}
+		if fieldNum <= 0 {
+			return fmt.Errorf("proto: Eviction: illegal tag %d (wire type %d)", fieldNum, wire)
+		}
+		switch fieldNum {
+		case 1:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Lease", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Lease = v
+		case 2:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Reason", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Reason = v
+		case 3:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Request", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Request = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -6355,6 +8005,16 @@ func (m *Request) UnmarshalVTUnsafe(dAtA []byte) error {
 			}
 			v = uint64(_v64)
 			m.Bid = float64(math.Float64frombits(v))
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field SchedulerName", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.SchedulerName = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -6543,6 +8203,16 @@ func (m *Choose) UnmarshalVTUnsafe(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Settings", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Settings = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -6644,6 +8314,92 @@ func (m *Offer) UnmarshalVTUnsafe(dAtA []byte) error {
 			}
 			v = uint64(_v64)
 			m.Load = float64(math.Float64frombits(v))
+		case 6:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Name", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Name = v
+		case 7:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Labels", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			iNdEx = msgStart
+			if m.Labels == nil {
+				m.Labels = make(map[string]string)
+			}
+			var mapkey string
+			var mapvalue string
+			for iNdEx < postIndex {
+				entryPreIndex := iNdEx
+				var wire uint64
+				wire, iNdEx, err = protobuf_go_lite.DecodeVarint(dAtA, iNdEx)
+				if err != nil {
+					return err
+				}
+				fieldNum := int32(wire >> 3)
+				if fieldNum == 1 {
+					mapkey, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+				} else if fieldNum == 2 {
+					mapvalue, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+					if err != nil {
+						return err
+					}
+				} else {
+					iNdEx = entryPreIndex
+					iNdEx, err = protobuf_go_lite.SkipWithin(dAtA, iNdEx, postIndex)
+					if err != nil {
+						return err
+					}
+				}
+			}
+			m.Labels[mapkey] = mapvalue
+			iNdEx = postIndex
+		case 8:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field GpuModel", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.GpuModel = v
+		case 9:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Link", wireType)
+			}
+			msgStart, postIndex, err := protobuf_go_lite.DecodeLengthDelimited(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			if m.Link == nil {
+				m.Link = &Link{}
+			}
+			if err := m.Link.UnmarshalVTUnsafe(dAtA[msgStart:postIndex]); err != nil {
+				return err
+			}
+			iNdEx = postIndex
+		case 10:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Failures", wireType)
+			}
+			m.Failures = 0
+			m.Failures, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -6717,6 +8473,16 @@ func (m *Share) UnmarshalVTUnsafe(dAtA []byte) error {
 				return err
 			}
 			iNdEx = postIndex
+		case 4:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Settings", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Settings = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -6934,6 +8700,16 @@ func (m *Length) UnmarshalVTUnsafe(dAtA []byte) error {
 			if err != nil {
 				return err
 			}
+		case 10:
+			if wireType != 2 {
+				return fmt.Errorf("proto: wrong wireType = %d for field Settings", wireType)
+			}
+			var v string
+			v, iNdEx, err = protobuf_go_lite.DecodeStringUnsafe(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
+			m.Settings = v
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])
@@ -7072,6 +8848,15 @@ func (m *Link) UnmarshalVTUnsafe(dAtA []byte) error {
 				return err
 			}
 			m.Relayed = bool(v)
+		case 4:
+			if wireType != 0 {
+				return fmt.Errorf("proto: wrong wireType = %d for field RoundTripNanos", wireType)
+			}
+			m.RoundTripNanos = 0
+			m.RoundTripNanos, iNdEx, err = protobuf_go_lite.DecodeVarintInt64(dAtA, iNdEx)
+			if err != nil {
+				return err
+			}
 		default:
 			iNdEx = preIndex
 			skippy, err := protobuf_go_lite.Skip(dAtA[iNdEx:])

@@ -1,12 +1,15 @@
 package plugin
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/wire"
 )
+
+const noSettings = "{}"
 
 // Choose asks a strategy which offers to accept.
 func (s *Set) Choose(ctx context.Context, strategy string, need sdk.Need, offers []sdk.Offer) ([]string, error) {
@@ -15,9 +18,13 @@ func (s *Set) Choose(ctx context.Context, strategy string, need sdk.Need, offers
 		return nil, err
 	}
 	defer p.release()
-	q := &wire.Choose{Job: need.Job, Role: string(need.Role), Count: int64(need.Count), Resources: wireResources(need.Resources)}
+	q := &wire.Choose{Job: need.Job, Role: string(need.Role), Count: int64(need.Count), Resources: wireResources(need.Resources), Settings: cmp.Or(need.Settings, noSettings)}
 	for _, o := range offers {
-		q.Offers = append(q.Offers, &wire.Offer{Id: o.ID, Worker: o.Worker, Price: o.Price, Resources: wireResources(o.Resources), Load: o.Load})
+		known := cmp.Or(o.Profile, &sdk.Profile{})
+		q.Offers = append(q.Offers, &wire.Offer{
+			Id: o.ID, Worker: o.Worker, Price: o.Price, Resources: wireResources(o.Resources), Load: o.Load,
+			Name: known.Name, Labels: known.Labels, GpuModel: known.GPUModel, Link: wireLink(known.Link), Failures: int64(known.Failures),
+		})
 	}
 	return call(ctx, p, &wire.Call{Question: &wire.Call_Choose{Choose: q}}, func(r *wire.Reply) ([]string, error) {
 		return readChosen(r, need, offers)
@@ -31,7 +38,7 @@ func (s *Set) Share(ctx context.Context, strategy string, round sdk.Round) ([]in
 		return nil, err
 	}
 	defer p.release()
-	q := &wire.Share{Samples: round.Samples, BatchSize: round.BatchSize}
+	q := &wire.Share{Samples: round.Samples, BatchSize: round.BatchSize, Settings: cmp.Or(round.Settings, noSettings)}
 	for _, t := range round.Trainers {
 		q.Trainers = append(q.Trainers, &wire.Trainer{Id: t.ID, Rate: t.Rate, Done: t.Done, WaitNanos: int64(t.Wait), TransferNanos: int64(t.Transfer)})
 	}
@@ -46,6 +53,7 @@ func (s *Set) Length(ctx context.Context, strategy string, t sdk.Timing) (int64,
 	q := &wire.Length{
 		Samples: t.Samples, Left: t.Left, BatchSize: t.BatchSize, Trainers: int64(t.Trainers), Rate: t.Rate,
 		ExchangeNanos: int64(t.Exchange), PauseNanos: int64(t.Pause), Fragments: int64(t.Fragments), Overlap: int64(t.Overlap),
+		Settings: cmp.Or(t.Settings, noSettings),
 	}
 	reply, err := s.askIfAble(ctx, strategy, "length", &wire.Call{Question: &wire.Call_Length{Length: q}})
 	return reply.GetSamples(), err
@@ -56,7 +64,7 @@ func (s *Set) Length(ctx context.Context, strategy string, t sdk.Timing) (int64,
 func (s *Set) Spread(ctx context.Context, strategy string, bytes int64, links []sdk.Link) (workers []string, err error) {
 	q := &wire.Spread{Bytes: bytes}
 	for _, l := range links {
-		q.Links = append(q.Links, &wire.Link{Worker: l.Worker, Uplink: l.Uplink, Relayed: l.Relayed})
+		q.Links = append(q.Links, wireLink(l))
 	}
 	reply, err := s.askIfAble(ctx, strategy, "spread", &wire.Call{Question: &wire.Call_Spread{Spread: q}})
 	for _, l := range links {
@@ -73,10 +81,7 @@ func (s *Set) askIfAble(ctx context.Context, strategy, ability string, c *wire.C
 		return nil, err
 	}
 	defer p.release()
-	p.mu.Lock()
-	able := slices.Contains(p.abilities, ability)
-	p.mu.Unlock()
-	if !able {
+	if !p.able(ability) {
 		return nil, nil
 	}
 	return call(ctx, p, c, func(r *wire.Reply) (*wire.Reply, error) { return r, nil })
@@ -90,17 +95,30 @@ func (s *Set) Rank(ctx context.Context, worker sdk.Worker, requests []sdk.Reques
 		return nil, err
 	}
 	defer p.release()
-	_, offset := worker.Now.Zone()
-	q := &wire.Rank{
-		Total: wireResources(worker.Total), Free: wireResources(worker.Free), Price: worker.Price,
-		NowUnixMicros: worker.Now.UnixMicro(), UtcOffsetSeconds: int32(offset),
-	}
-	for _, r := range requests {
-		q.Requests = append(q.Requests, wireRequest(r))
-	}
-	return call(ctx, p, &wire.Call{Question: &wire.Call_Rank{Rank: q}}, func(r *wire.Reply) ([]sdk.Decision, error) {
+	return call(ctx, p, &wire.Call{Question: &wire.Call_Rank{Rank: wireRank(worker, requests)}}, func(r *wire.Reply) ([]sdk.Decision, error) {
 		return readDecisions(r, requests)
 	})
+}
+
+// Evict asks the arbiter in use which leases to end. It returns none if the
+// arbiter has no say in that.
+func (s *Set) Evict(ctx context.Context, worker sdk.Worker, waiting []sdk.Request) ([]sdk.Eviction, error) {
+	p, err := s.acquire(Arbiter, "")
+	if err != nil {
+		return nil, err
+	}
+	defer p.release()
+	if !p.able("evict") {
+		return nil, nil
+	}
+	q := wireRank(worker, waiting)
+	return call(ctx, p, &wire.Call{Question: &wire.Call_Evict{Evict: q}}, func(r *wire.Reply) ([]sdk.Eviction, error) { return readEvictions(r, q) })
+}
+
+func (p *plugin) able(ability string) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.Contains(p.abilities, ability)
 }
 
 // Executors returns what each executor could do when it was last asked.
@@ -145,12 +163,4 @@ func (s *Set) refresh(ctx context.Context, p *plugin) {
 		s.cfg.Logger.Warn("the number of devices changed", "executor", p.Name, "from", len(before.Devices), "to", len(now.Devices))
 	}
 	p.capabilities = &now
-}
-
-func wireResources(r sdk.Resources) *wire.Resources {
-	return &wire.Resources{Cpu: r.CPU, Memory: r.Memory, Gpu: int64(r.GPU), GpuMemory: r.GPUMemory}
-}
-
-func wireRequest(r sdk.Request) *wire.Request {
-	return &wire.Request{Id: r.ID, Scheduler: r.Scheduler, Job: r.Job, Role: string(r.Role), Executor: r.Executor, Resources: wireResources(r.Resources), Bid: r.Bid}
 }

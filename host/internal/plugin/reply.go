@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/hypha-host/hypha/host/internal/base/printable"
 	"github.com/hypha-host/hypha/sdk"
@@ -94,6 +95,19 @@ func readDecisions(reply *wire.Reply, requests []sdk.Request) ([]sdk.Decision, e
 		decisions = append(decisions, sdk.Decision{Request: d.Request, Price: d.Price, Resources: r})
 	}
 	return decisions, nil
+}
+
+func readEvictions(reply *wire.Reply, q *wire.Rank) (evictions []sdk.Eviction, _ error) {
+	for _, e := range reply.Evictions {
+		if !slices.ContainsFunc(q.Leases, func(l *wire.Lease) bool { return l.Id == e.Lease }) {
+			return nil, fmt.Errorf("it ended %.80q, which is no lease", e.Lease)
+		}
+		if e.Request != "" && !slices.ContainsFunc(q.Requests, func(r *wire.Request) bool { return r.Id == e.Request }) {
+			return nil, fmt.Errorf("it made room for the request %.80q, which is not waiting", e.Request)
+		}
+		evictions = append(evictions, sdk.Eviction{Lease: e.Lease, Reason: cmp.Or(printable.Brief(e.Reason), "no reason given"), Request: e.Request})
+	}
+	return evictions, nil
 }
 
 func amount(x float64) bool { return x >= 0 && !math.IsInf(x, 1) }

@@ -187,8 +187,8 @@ func TestEveryFieldReachesAValidatorInBothRuntimes(t *testing.T) {
 		s := load(t, Config{Dir: dir})
 		for want, r := range map[string]sdk.Record{
 			"record peer data 99 ": {Subject: "record", Sender: "peer", Value: []byte("data"), Expires: time.Unix(99, 0)},
-			"{ID:i Scheduler:s Job:j Role:task Executor:e Resources:2 CPU, 1MiB, 3 GPU Bid:4}": {Subject: "request", Request: sdk.Request{
-				ID: "i", Scheduler: "s", Job: "j", Role: "task", Executor: "e", Resources: sdk.Resources{CPU: 2, Memory: 1 << 20, GPU: 3}, Bid: 4}},
+			"{ID:i Scheduler:s Job:j Role:task Executor:e Resources:2 CPU, 1MiB, 3 GPU Bid:4 SchedulerName:n}": {Subject: "request", Request: sdk.Request{
+				ID: "i", Scheduler: "s", SchedulerName: "n", Job: "j", Role: "task", Executor: "e", Resources: sdk.Resources{CPU: 2, Memory: 1 << 20, GPU: 3}, Bid: 4}},
 			"{Job:j Round:1 Samples:2 Norm:3}": {Subject: "update", Update: sdk.Update{Job: "j", Round: 1, Samples: 2, Norm: 3}},
 		} {
 			r.Key = "echo"

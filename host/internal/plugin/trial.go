@@ -90,6 +90,10 @@ func (a arbiterOn) Rank(worker sdk.Worker, requests []sdk.Request) ([]sdk.Decisi
 	return a.set.Rank(a.ctx, worker, requests)
 }
 
+func (a arbiterOn) Evict(worker sdk.Worker, waiting []sdk.Request) ([]sdk.Eviction, error) {
+	return a.set.Evict(a.ctx, worker, waiting)
+}
+
 func (v validatorOn) Validate(r sdk.Record) error {
 	err := v.set.Validate(v.ctx, []sdk.Record{r})[0]
 	if errors.Is(err, ErrUnavailable) {

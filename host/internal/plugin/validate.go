@@ -71,7 +71,7 @@ func (p *plugin) validate(ctx context.Context, records []sdk.Record, errs []erro
 }
 
 func wireRecord(r *sdk.Record) *wire.Record {
-	w := &wire.Record{Subject: string(r.Subject), Sender: r.Sender, Key: []byte(r.Key), Subkey: r.Subkey, Value: r.Value}
+	w := &wire.Record{Subject: string(r.Subject), Sender: r.Sender, Owner: r.Owner, Read: r.Read, Key: []byte(r.Key), Subkey: r.Subkey, Value: r.Value}
 	if !r.Expires.IsZero() {
 		w.ExpiresUnixMicros = r.Expires.UnixMicro()
 	}

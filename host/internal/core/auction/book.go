@@ -204,7 +204,7 @@ func (b *Book) choose(need Need, want int, standing Standing, wins []Win, taken 
 			load = (load + 1) / 2 // its reply does not know that it has just won another role
 		}
 		candidates[worker] = Win{worker, o}
-		offers = append(offers, sdk.Offer{ID: worker, Worker: worker, Price: o.Price, Resources: o.Resources, Load: load})
+		offers = append(offers, sdk.Offer{ID: worker, Worker: worker, Price: o.Price, Resources: o.Resources, Load: load, Profile: new(b.replies[worker].Sender)})
 	}
 	if len(offers) == 0 {
 		return nil, nil

@@ -1,6 +1,7 @@
 package auction
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -10,16 +11,20 @@ import (
 )
 
 // A Desk is a worker's side of one gathering of competing requests. Open it,
-// show its Questions to the arbiter, and Answer with the arbiter's decisions.
-// The table may change in between.
+// let the arbiter MakeRoom for those that are Waiting, show it the Questions,
+// and Answer with its decisions. The table may change in between.
 type Desk struct {
 	table    *lease.Table
 	requests []Request
 	replies  []Reply
 	asked    map[string]question
+	waiting  map[string]question
+	evicts   [][]lease.Eviction // for each request
 
 	// Questions are the parts that the worker could take.
 	Questions []sdk.Request
+	// Waiting are those that it could take if it were not busy.
+	Waiting []sdk.Request
 }
 
 type question struct {
@@ -30,7 +35,7 @@ type question struct {
 // OpenDesk screens requests. unable says why the worker cannot run a part
 // however idle it is, or returns "". The caller has let each request Supersede.
 func OpenDesk(table *lease.Table, requests []Request, unable func(Part) string) *Desk {
-	d := &Desk{table: table, requests: requests, asked: map[string]question{}}
+	d := &Desk{table: table, requests: requests, asked: map[string]question{}, waiting: map[string]question{}, evicts: make([][]lease.Eviction, len(requests))}
 	total, free := table.Total(), table.Free()
 	load := 1 - min(share(free.CPU, total.CPU), share(free.Memory, total.Memory), share(free.GPU, total.GPU))
 	for i, r := range requests {
@@ -45,7 +50,8 @@ func OpenDesk(table *lease.Table, requests []Request, unable func(Part) string) 
 			case !total.Covers(p.Resources):
 				d.refuse(q, shortage(total, p.Resources))
 			case !free.Covers(p.Resources):
-				d.refuse(q, lease.ErrFull.Error())
+				d.waiting[r.partID(p)] = q
+				d.Waiting = append(d.Waiting, r.ForPlugins()[j])
 			default:
 				if _, repeated := d.asked[r.partID(p)]; !repeated {
 					d.asked[r.partID(p)] = q
@@ -55,6 +61,22 @@ func OpenDesk(table *lease.Table, requests []Request, unable func(Part) string) 
 		}
 	}
 	return d
+}
+
+// MakeRoom adds to the Questions those that would fit after the evictions made
+// for them. A job's parts share the room that is made for either.
+func (d *Desk) MakeRoom(evictions []sdk.Eviction) {
+	for _, e := range evictions {
+		if q, ok := d.waiting[e.Request]; ok {
+			d.evicts[q.request] = append(d.evicts[q.request], lease.Eviction{Lease: lease.ID(e.Lease), Reason: e.Reason})
+		}
+	}
+	for _, r := range d.Waiting {
+		if q, ok := d.waiting[r.ID]; ok && d.evicts[q.request] != nil && d.table.Room(d.evicts[q.request]).Covers(r.Resources) {
+			delete(d.waiting, r.ID)
+			d.asked[r.ID], d.Questions = q, append(d.Questions, r)
+		}
+	}
 }
 
 func share[N int | int64 | float64](part, whole N) float64 {
@@ -110,6 +132,11 @@ func (d *Desk) Answer(decisions []sdk.Decision, failure error, newID func() leas
 			order = append(order, q.request)
 		}
 	}
+	for _, r := range d.Waiting {
+		if q, ok := d.waiting[r.ID]; ok {
+			d.refuse(q, lease.ErrFull.Error())
+		}
+	}
 	for _, unanswered := range d.Questions {
 		if q, ok := d.asked[unanswered.ID]; ok && failure != nil {
 			d.refuse(q, "has a failing arbiter: "+failure.Error())
@@ -152,7 +179,13 @@ func (d *Desk) book(i int, terms []lease.Terms, newID func() lease.ID, now time.
 			Terms: terms, Expires: now.Add(r.Window + acceptance),
 		}
 		err := d.table.Offer(l)
+		if l.Evicts = d.evicts[i]; errors.Is(err, lease.ErrFull) && l.Evicts != nil {
+			err = d.table.Offer(l)
+		}
 		if err == nil {
+			if devices := d.table.Lease(l.ID).Devices; len(devices) > 0 {
+				d.replies[i].GPUModel = devices[0].Name
+			}
 			for _, t := range terms {
 				d.replies[i].Offers = append(d.replies[i].Offers, Offer{l.ID, t})
 			}
@@ -163,7 +196,7 @@ func (d *Desk) book(i int, terms []lease.Terms, newID func() lease.ID, now time.
 		if Auxiliary(terms[0].Role) {
 			slices.Reverse(terms)
 		}
-		room := d.table.Free().Sub(terms[1].Resources)
+		room := d.table.Room(d.evicts[i]).Sub(terms[1].Resources)
 		asked := r.Parts[slices.IndexFunc(r.Parts, func(p Part) bool { return p.Role == terms[0].Role })]
 		if room.Covers(asked.Resources) {
 			// An offer of the whole machine still leaves room for the job's auxiliary role.

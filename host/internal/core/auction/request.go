@@ -54,7 +54,8 @@ type Request struct {
 	Explain bool `json:"explain,omitempty"`
 
 	// Scheduler is the sender, as the network vouches for it.
-	Scheduler string `json:"-"`
+	Scheduler     string `json:"-"`
+	SchedulerName string `json:"-"` // if it counts for access
 }
 
 // A Part is one role that a job needs filled.
@@ -113,7 +114,7 @@ func (r Request) ForPlugins() []sdk.Request {
 	out := make([]sdk.Request, len(r.Parts))
 	for i, p := range r.Parts {
 		out[i] = sdk.Request{
-			ID: r.partID(p), Scheduler: r.Scheduler, Job: r.Name,
+			ID: r.partID(p), Scheduler: r.Scheduler, SchedulerName: r.SchedulerName, Job: r.Name,
 			Role: p.Role, Executor: p.Executor, Resources: p.Resources, Bid: p.Bid,
 		}
 	}
@@ -129,15 +130,11 @@ type Reply struct {
 	Load        float64   `json:"load"`
 	Offers      []Offer   `json:"offers,omitempty"`
 	Refusals    []Refusal `json:"refusals,omitempty"`
+	GPUModel    string    `json:"gpu_model,omitempty"` // of the devices on offer
+	Uplink      float64   `json:"uplink,omitempty"`    // as in a task's status
 
-	// Sender is what the scheduler itself knows of the worker.
-	Sender Sender `json:"-"`
-}
-
-// A Sender describes the worker behind a reply.
-type Sender struct {
-	Name   string // if it counts for access
-	Labels map[string]string
+	// Sender is the scheduler's own account of the worker.
+	Sender sdk.Profile `json:"-"`
 }
 
 // An Offer holds resources for one role. Offers that share a lease exclude

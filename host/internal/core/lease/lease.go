@@ -31,8 +31,11 @@ const (
 	// An Orphaned lease has expired, but its task runs on in case the scheduler
 	// comes back. It holds no resources, and ends as soon as another needs them.
 	Orphaned State = "orphaned"
+	// A Draining lease has been ended by its worker, and its task is handing in
+	// its work. It holds its resources unless a successor waits for them.
+	Draining State = "draining"
 	// A Stopping lease is over, but its processes may not be gone yet. It holds
-	// its resources unless it was an orphan, whose successor waits for it instead.
+	// its resources unless it has yielded them to a successor, who waits for it instead.
 	Stopping State = "stopping"
 )
 
@@ -56,24 +59,42 @@ type Lease struct {
 	// any one of those roles, but not for all. Accepting it picks one.
 	Terms   []Terms
 	Devices []sdk.Device
+	Started time.Time // when it was accepted
 	Expires time.Time
+
+	// Evicts are the leases that an offer ends, if it is accepted and needs their room.
+	Evicts []Eviction
+	Reason string // why its worker has ended it, if it has
+
+	leaveBy time.Time // when its draining is over
+	// beaten are the jobs that it has evicted, and those that they had. None of
+	// them may evict it, so no chain of evictions can come round again.
+	beaten []tenant
 
 	patience time.Duration // how long it may be an orphan
 	newest   uint64        // the last incarnation of its scheduler that renewed it
 	yielded  bool          // it has given up its resources
 }
 
+// A tenant is one job of one scheduler.
+type tenant struct{ peer, job string }
+
+func (l Lease) tenant() tenant { return tenant{l.Holder.Peer, l.Job} }
+
+// Running reports whether l has been accepted, and is not yet over.
+func (l Lease) Running() bool { return l.State != Offered && l.State != Stopping }
+
 // Held returns the resources that l keeps from others.
 func (l Lease) Held() sdk.Resources {
 	var held sdk.Resources
 	for _, t := range l.Terms {
-		r := t.Resources
-		held = sdk.Resources{
-			CPU: max(held.CPU, r.CPU), Memory: max(held.Memory, r.Memory),
-			GPU: max(held.GPU, r.GPU), GPUMemory: max(held.GPUMemory, r.GPUMemory),
-		}
+		held = larger(held, t.Resources)
 	}
 	return held
+}
+
+func larger(a, b sdk.Resources) sdk.Resources {
+	return sdk.Resources{CPU: max(a.CPU, b.CPU), Memory: max(a.Memory, b.Memory), GPU: max(a.GPU, b.GPU), GPUMemory: max(a.GPUMemory, b.GPUMemory)}
 }
 
 func (l Lease) terms(role sdk.Role) (Terms, bool) {

@@ -24,6 +24,9 @@ var (
 
 // A Table holds a worker's leases. A worker has few, so they are a plain list.
 type Table struct {
+	// Notice is how long an evicted lease may drain.
+	Notice time.Duration
+
 	capacity sdk.Resources
 	devices  []sdk.Device // smallest first
 	leases   []*Lease
@@ -45,15 +48,31 @@ func (t *Table) SetDevices(devices []sdk.Device) {
 func (t *Table) Total() sdk.Resources { return withDevices(t.capacity, t.devices) }
 
 // Free returns what no lease holds.
-func (t *Table) Free() sdk.Resources {
+func (t *Table) Free() sdk.Resources { return withDevices(t.spare(), t.freeDevices(0)) }
+
+// spare is the CPU and memory that no lease holds. A job's offers never run
+// beside the leases that they would evict, so only the larger side counts.
+func (t *Table) spare() sdk.Resources {
 	free := t.capacity
+	coming, going := map[tenant]sdk.Resources{}, map[tenant]sdk.Resources{}
 	for _, l := range t.leases {
-		if !l.yielded {
+		switch rival := t.rival(l); {
+		case l.yielded:
+		case rival != nil:
+			going[rival.tenant()] = going[rival.tenant()].Add(l.Held())
+		case len(l.Evicts) > 0:
+			coming[l.tenant()] = coming[l.tenant()].Add(l.Held())
+		default:
 			free = free.Sub(l.Held())
 		}
 	}
-	return withDevices(free, t.freeDevices(0))
+	for job, wanted := range coming {
+		free = free.Sub(larger(wanted, going[job]))
+	}
+	return sdk.Resources{CPU: free.CPU, Memory: free.Memory}
 }
+
+func (t *Table) overbooked() bool { return !t.spare().Covers(sdk.Resources{}) }
 
 func withDevices(r sdk.Resources, devices []sdk.Device) sdk.Resources {
 	r.GPU, r.GPUMemory = len(devices), 0
@@ -63,10 +82,11 @@ func withDevices(r sdk.Resources, devices []sdk.Device) sdk.Resources {
 	return r
 }
 
-func (t *Table) freeDevices(memory int64) []sdk.Device {
+// freeDevices counts as free those of the leases that would be evicted.
+func (t *Table) freeDevices(memory int64, evicting ...Eviction) []sdk.Device {
 	return slices.DeleteFunc(slices.Clone(t.devices), func(d sdk.Device) bool {
 		return d.Memory < memory || slices.ContainsFunc(t.leases, func(l *Lease) bool {
-			return !l.yielded && slices.ContainsFunc(l.Devices, func(held sdk.Device) bool { return held.ID == d.ID })
+			return !l.yielded && !names(evicting, l.ID) && slices.ContainsFunc(l.Devices, func(held sdk.Device) bool { return held.ID == d.ID })
 		})
 	})
 }
@@ -79,6 +99,9 @@ func (t *Table) Leases() []Lease {
 	}
 	return all
 }
+
+// Lease returns a copy of one, which is zero if there is none.
+func (t *Table) Lease(id ID) Lease { return *cmp.Or(t.find(id), &Lease{}) }
 
 // Serves reports whether the worker holds that role in a job, or is still
 // stopping it.
@@ -112,17 +135,20 @@ func (t *Table) Offer(l Lease) error {
 		return ErrTooMany
 	}
 	held := l.Held()
-	devices := t.freeDevices(held.GPUMemory)
-	if !t.Free().Covers(held) || len(devices) < held.GPU {
+	devices := t.freeDevices(held.GPUMemory, l.Evicts...)
+	if len(devices) < held.GPU || !t.mayEvict(l.tenant(), l.Evicts) {
 		return ErrFull
 	}
 	l.State, l.Devices = Offered, devices[:held.GPU]
-	t.leases = append(t.leases, &l)
+	if t.leases = append(t.leases, &l); t.overbooked() {
+		t.leases = t.leases[:len(t.leases)-1]
+		return ErrFull
+	}
 	return nil
 }
 
-// Renew accepts an offer for role, extends a lease, or takes an orphan back. Call
-// Displace next.
+// Renew accepts an offer for role, extends a lease, or takes an orphan back. An
+// accepted offer evicts whom it must. Call Displace next.
 func (t *Table) Renew(id ID, holder Holder, role sdk.Role, now time.Time) (Lease, error) {
 	i := slices.IndexFunc(t.leases, func(l *Lease) bool { return l.ID == id && l.Holder == holder })
 	if i < 0 {
@@ -133,6 +159,10 @@ func (t *Table) Renew(id ID, holder Holder, role sdk.Role, now time.Time) (Lease
 	if !ok || l.State == Stopping || !now.Before(l.deadline()) {
 		return Lease{}, ErrUnknown
 	}
+	if l.State == Draining {
+		l.Expires = now.Add(Period)
+		return *l, nil
+	}
 	if l.yielded {
 		// Its resources may be on offer, but Displace has seen to it that nobody has taken them.
 		others := slices.DeleteFunc(slices.Clone(t.leases), func(other *Lease) bool { return other == l || other.yielded })
@@ -140,8 +170,12 @@ func (t *Table) Renew(id ID, holder Holder, role sdk.Role, now time.Time) (Lease
 			t.leases = slices.DeleteFunc(t.leases, func(other *Lease) bool { return other.State == Offered })
 		}
 	}
+	if l.State == Offered {
+		l.Started = now
+	}
 	l.State, l.Terms, l.Expires, l.yielded = Active, []Terms{terms}, now.Add(Period), false
 	l.Devices = l.Devices[:terms.Resources.GPU]
+	t.makeRoom(l, now)
 	return *l, nil
 }
 
@@ -156,20 +190,29 @@ func (t *Table) Extend(id ID, patience time.Duration, incarnation uint64) {
 }
 
 // deadline is when l is over for good.
-func (l *Lease) deadline() time.Time { return l.Expires.Add(l.patience) }
+func (l *Lease) deadline() time.Time {
+	if l.State != Draining {
+		return l.Expires.Add(l.patience)
+	} else if l.leaveBy.Before(l.Expires) {
+		return l.leaveBy
+	}
+	return l.Expires
+}
 
 // fits reports whether l can run beside others.
 func (t *Table) fits(l *Lease, others []*Lease) bool {
 	free := t.capacity.Sub(l.Held())
 	for _, other := range others {
-		_, twice := other.terms(l.Terms[0].Role)
-		if twice && other.Holder.Peer == l.Holder.Peer && other.Job == l.Job ||
-			slices.ContainsFunc(other.Devices, func(d sdk.Device) bool { return slices.Contains(l.Devices, d) }) {
+		if _, twice := other.terms(l.Terms[0].Role); twice && other.tenant() == l.tenant() || shareDevice(l, other) {
 			return false
 		}
 		free = free.Sub(other.Held())
 	}
 	return sdk.Resources{CPU: free.CPU, Memory: free.Memory}.Covers(sdk.Resources{})
+}
+
+func shareDevice(a, b *Lease) bool {
+	return slices.ContainsFunc(a.Devices, func(d sdk.Device) bool { return slices.Contains(b.Devices, d) })
 }
 
 // Displace ends the orphans whose resources a lease has taken.
@@ -187,10 +230,10 @@ func (t *Table) Displace() []ID {
 	})
 }
 
-// Displaced reports whether a lease is stopping without holding its resources,
+// Displaced reports whether a lease is on its way out without holding its resources,
 // so that no new task may start until it is freed.
 func (t *Table) Displaced(id ID) bool {
-	return slices.ContainsFunc(t.leases, func(l *Lease) bool { return l.ID == id && l.State == Stopping && l.yielded })
+	return slices.ContainsFunc(t.leases, func(l *Lease) bool { return l.ID == id && l.State != Orphaned && l.yielded })
 }
 
 // Release ends a lease at its holder's wish. Like Expire and Supersede, it
@@ -236,7 +279,7 @@ func (t *Table) Supersede(holder Holder, job string) []ID {
 		return l.Holder.Peer == holder.Peer && max(l.Holder.Incarnation, l.newest) < holder.Incarnation
 	}
 	stop := t.end(func(l *Lease) bool {
-		return stale(l) && l.patience == 0 || l.Holder == holder && l.Job == job && l.State == Offered
+		return stale(l) && (l.patience == 0 || l.State == Draining) || l.Holder == holder && l.Job == job && l.State == Offered
 	})
 	t.orphan(stale)
 	return stop
@@ -245,7 +288,7 @@ func (t *Table) Supersede(holder Holder, job string) []ID {
 func (t *Table) end(over func(*Lease) bool) (stop []ID) {
 	t.leases = slices.DeleteFunc(t.leases, func(l *Lease) bool { return l.State == Offered && over(l) })
 	for _, l := range t.leases {
-		if l.State != Offered && l.State != Stopping && over(l) {
+		if l.Running() && over(l) {
 			l.State = Stopping
 			stop = append(stop, l.ID)
 		}
@@ -262,7 +305,7 @@ func (t *Table) Freed(id ID) {
 func (t *Table) NextExpiry() (next time.Time, ok bool) {
 	for _, l := range t.leases {
 		due := l.Expires
-		if l.State == Orphaned {
+		if l.State == Orphaned || l.State == Draining {
 			due = l.deadline()
 		}
 		if l.State != Stopping && (!ok || due.Before(next)) {

@@ -3,6 +3,9 @@ package lease
 import (
 	"errors"
 	"fmt"
+	"maps"
+	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -35,20 +38,22 @@ func active(t *testing.T) *Table {
 }
 
 // The model is what the holders were told and which processes still run. It
-// does not look at the table's own sums.
+// does not look at the table's own sums. As on a worker, a new lease's processes
+// start once those that were displaced by then are gone.
 func TestNoOrderOfEventsOverbooks(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		capacity := sdk.Resources{CPU: 4, Memory: 8, GPU: 2, GPUMemory: 16}
 		table := NewTable(capacity.CPU, capacity.Memory)
+		table.Notice = 15 * time.Second
 		table.SetDevices([]sdk.Device{{ID: "big", Memory: 16}, {ID: "small", Memory: 8}})
 		now, offered := t0, []Lease{offer("none", "", 0)}
-		running, stopping := map[ID]Lease{}, map[ID]bool{}
+		running, stopping, awaited := map[ID]Lease{}, map[ID]bool{}, map[ID][]ID{}
 		roles := rapid.SampledFrom([]sdk.Role{sdk.RoleTrainer, sdk.RoleAggregator})
 		holders := rapid.SampledFrom([]Holder{alpha, {"alpha", 2}, {"beta", 1}})
 		jobs := rapid.SampledFrom([]string{"x", "y", "z"})
 		terms := rapid.Custom(func(t *rapid.T) Terms {
 			return Terms{Role: roles.Draw(t, "role"), Resources: sdk.Resources{
-				CPU: float64(rapid.IntRange(-1, 30).Draw(t, "cpu")) / 10, Memory: rapid.Int64Range(-1, 5).Draw(t, "memory"),
+				CPU: float64(rapid.IntRange(-1, 40).Draw(t, "cpu")) / 10, Memory: rapid.Int64Range(-1, 8).Draw(t, "memory"),
 				GPU: rapid.IntRange(0, 2).Draw(t, "gpu"), GPUMemory: rapid.Int64Range(0, 16).Draw(t, "gpu memory"),
 			}}
 		})
@@ -58,25 +63,48 @@ func TestNoOrderOfEventsOverbooks(t *testing.T) {
 				stopping[id] = true
 			}
 		}
+		renew := func(l Lease, role sdk.Role) {
+			l, err := table.Renew(l.ID, l.Holder, role, now)
+			if err != nil {
+				return
+			} else if stopping[l.ID] {
+				t.Fatalf("lease %s came back", l.ID)
+			}
+			table.Extend(l.ID, time.Duration(rapid.IntRange(0, 1).Draw(t, "patience"))*time.Minute, 0)
+			stop(table.Displace())
+			if _, old := running[l.ID]; !old {
+				awaited[l.ID] = slices.DeleteFunc(slices.Collect(maps.Keys(running)), func(id ID) bool { return !table.Displaced(id) })
+			}
+			running[l.ID] = l
+		}
+		bid := func(t *rapid.T) (Lease, bool) {
+			l := Lease{
+				ID: ID(fmt.Sprint(len(offered))), Job: jobs.Draw(t, "job"), Holder: holders.Draw(t, "holder"),
+				Terms: rapid.SliceOfN(terms, 1, 2).Draw(t, "terms"), Expires: now.Add(3 * time.Second),
+			}
+			for _, other := range table.Leases() {
+				if other.State == Active && rapid.Bool().Draw(t, "evict") {
+					l.Evicts = append(l.Evicts, Eviction{other.ID, "outbid"})
+				}
+			}
+			before := table.Leases()
+			if table.Offer(l) != nil {
+				return l, false
+			} else if !reflect.DeepEqual(before, table.Leases()[:len(before)]) {
+				t.Fatal("a mere offer has changed another lease")
+			}
+			offered = append(offered, l)
+			return l, true
+		}
 		t.Repeat(map[string]func(*rapid.T){
-			"offer": func(t *rapid.T) {
-				l := Lease{
-					ID: ID(fmt.Sprint(len(offered))), Job: jobs.Draw(t, "job"), Holder: holders.Draw(t, "holder"),
-					Terms: rapid.SliceOfN(terms, 1, 2).Draw(t, "terms"), Expires: now.Add(3 * time.Second),
-				}
-				if table.Offer(l) == nil {
-					offered = append(offered, l)
+			"offer": func(t *rapid.T) { bid(t) },
+			"win": func(t *rapid.T) {
+				if l, ok := bid(t); ok {
+					renew(l, l.Terms[0].Role)
 				}
 			},
-			"renew": func(t *rapid.T) {
-				l := pick()
-				if l, err := table.Renew(l.ID, l.Holder, roles.Draw(t, "role"), now); err == nil {
-					if stopping[l.ID] {
-						t.Fatalf("lease %s came back", l.ID)
-					}
-					running[l.ID] = l
-				}
-			},
+			"renew":   func(t *rapid.T) { renew(pick(), roles.Draw(t, "role")) },
+			"evict":   func(*rapid.T) { table.Evict(Eviction{pick().ID, "enough"}, now) },
 			"release": func(*rapid.T) { l := pick(); stop(table.Release(l.ID, l.Holder)) },
 			"request": func(t *rapid.T) { stop(table.Supersede(holders.Draw(t, "holder"), jobs.Draw(t, "job"))) },
 			"wait":    func(t *rapid.T) { now = now.Add(time.Duration(rapid.IntRange(0, 6).Draw(t, "s")) * time.Second) },
@@ -91,6 +119,9 @@ func TestNoOrderOfEventsOverbooks(t *testing.T) {
 				var booked sdk.Resources
 				devices := map[string]bool{}
 				for _, l := range running {
+					if slices.ContainsFunc(awaited[l.ID], func(id ID) bool { return running[id].ID != "" }) {
+						continue
+					}
 					r := l.Terms[0].Resources
 					booked = booked.Add(r)
 					for _, d := range l.Devices {
@@ -100,11 +131,38 @@ func TestNoOrderOfEventsOverbooks(t *testing.T) {
 						devices[d.ID] = true
 					}
 				}
-				if !capacity.Covers(booked) || len(devices) != booked.GPU {
-					t.Fatalf("booked %v and %d devices of %v", booked, len(devices), capacity)
+				if !capacity.Covers(booked) || len(devices) != booked.GPU || table.overbooked() {
+					t.Fatalf("booked %v and %d devices of %v, leaving %v", booked, len(devices), capacity, table.Free())
 				}
 			},
 		})
+	})
+}
+
+// The arbiter here would end any lease for any request, and the jobs never give up.
+func TestBiddersCannotEvictEachOtherForEver(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		table, sizes := NewTable(4, 0), rapid.SliceOfN(rapid.IntRange(1, 4), 2, 5).Draw(t, "cores")
+		for round, changed := 0, true; changed; round++ {
+			if changed = false; round > 100 {
+				t.Fatal("the evictions go on")
+			}
+			for job, cores := range sizes {
+				l := offer(ID(fmt.Sprint(round, "/", job)), fmt.Sprint(job), float64(cores))
+				for _, other := range rapid.Permutation(table.Leases()).Draw(t, "order") {
+					if !table.Room(l.Evicts).Covers(l.Held()) {
+						l.Evicts = append(l.Evicts, Eviction{other.ID, "outbid"})
+					}
+				}
+				if table.Offer(l) == nil {
+					_, err := table.Renew(l.ID, alpha, sdk.RoleTrainer, t0)
+					changed = changed || err == nil
+				}
+				for _, id := range table.Expire(t0) {
+					table.Freed(id)
+				}
+			}
+		}
 	})
 }
 
