@@ -11,6 +11,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/hypha-host/hypha/host/internal/base/printable"
 	"github.com/hypha-host/hypha/host/internal/base/wait"
 	"github.com/hypha-host/hypha/host/internal/core/auction"
 	"github.com/hypha-host/hypha/host/internal/core/control"
@@ -63,8 +64,7 @@ func (s *Scheduler) reply(_ context.Context, from peer.ID, r auction.Reply) (con
 		a.lag = max(a.lag, time.Since(sale.opened))
 	}
 	if sale != nil && sale.book != nil && sale.book.Replies() < maxReplies {
-		profile := s.Network.Profile(from)
-		r.Sender = auction.Sender{Name: profile.Trusted(), Labels: profile.Labels}
+		r.Sender = s.profile(from, r)
 		sale.book.Add(from.String(), r)
 		return control.None{}, nil
 	}
@@ -72,6 +72,15 @@ func (s *Scheduler) reply(_ context.Context, from peer.ID, r auction.Reply) (con
 		control.Release.Notify(s.Calls, from, control.Ref{Lease: id, Incarnation: r.Incarnation})
 	}
 	return control.None{}, nil
+}
+
+// profile is what a strategy is told of the worker behind a reply.
+func (s *Scheduler) profile(worker peer.ID, r auction.Reply) sdk.Profile {
+	known, _ := s.Network.Peer(worker) // this host has no link to itself
+	return sdk.Profile{
+		Name: known.Trusted(), Labels: known.Labels, GPUModel: printable.Brief(r.GPUModel),
+		Link: sdk.Link{Worker: worker.String(), Uplink: max(r.Uplink, 0), Relayed: known.Relayed, RoundTrip: known.RTT},
+	}
 }
 
 // auction gossips a request, and has the strategy choose among the offers.

@@ -28,24 +28,31 @@ type Peer struct {
 
 // Peers returns the connected members, in order of id.
 func (n *Network) Peers() []Peer {
-	cs := n.contacts
 	peers := []Peer{}
-	for _, p := range cs.host.Network().Peers() {
-		conns := cs.host.Network().ConnsToPeer(p)
-		if len(conns) == 0 || !cs.Has(p, Member) {
-			continue
+	for _, p := range n.host.Network().Peers() {
+		if entry, connected := n.Peer(p); connected {
+			peers = append(peers, entry)
 		}
-		addr := cs.bestConn(conns[0]).RemoteMultiaddr()
-		entry := Peer{ID: p, Profile: n.Profile(p), Roles: []Role{}, Addr: addr.String(), Relayed: isRelayed(addr)}
-		cs.mu.RLock()
-		if c := cs.known[p]; c != nil {
-			entry.Roles, entry.RTT, entry.ClockOffset = append(entry.Roles, c.roles...), c.roundTrip, c.clockOffset
-		}
-		cs.mu.RUnlock()
-		peers = append(peers, entry)
 	}
 	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Compare(a.ID, b.ID) })
 	return peers
+}
+
+// Peer describes one host, and reports whether it is a connected member.
+func (n *Network) Peer(p peer.ID) (Peer, bool) {
+	entry := Peer{ID: p, Profile: n.Profile(p), Roles: []Role{}}
+	conns := n.host.Network().ConnsToPeer(p)
+	if len(conns) == 0 || !n.Has(p, Member) {
+		return entry, false
+	}
+	addr := n.bestConn(conns[0]).RemoteMultiaddr()
+	entry.Addr, entry.Relayed = addr.String(), isRelayed(addr)
+	n.contacts.mu.RLock()
+	defer n.contacts.mu.RUnlock()
+	if c := n.known[p]; c != nil {
+		entry.Roles, entry.RTT, entry.ClockOffset = append(entry.Roles, c.roles...), c.roundTrip, c.clockOffset
+	}
+	return entry, true
 }
 
 // Status is what `hypha doctor` and `hypha net` ask of a running host.
