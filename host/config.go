@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"path/filepath"
 	"runtime"
 	"time"
 
@@ -71,6 +72,13 @@ type Grants struct {
 	TaskPaths     []string
 	TaskDisk      int64 // bytes for each task; 0 for no cap
 	Executors     map[string]Executor
+	Private       map[string]Private
+}
+
+// Private is a folder that only some schedulers' jobs may read, if they ask for it by name.
+type Private struct {
+	Path       string
+	Schedulers []string // names or peer ids
 }
 
 // An Executor is a fixed program that jobs may ask for by name.
@@ -100,6 +108,11 @@ func (c *Config) complete() error {
 			return fmt.Errorf(`executors.%s has no command; give one, such as ["python3", "-m", "trainer"]`, name)
 		}
 	}
+	for name, p := range c.Grants.Private {
+		if err := p.check(c.StateDir); err != nil {
+			return fmt.Errorf("private.%s: %w", name, err)
+		}
+	}
 	if c.Logger == nil {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
@@ -119,6 +132,17 @@ func (c *Config) complete() error {
 	return nil
 }
 
+func (p Private) check(state string) error {
+	if !filepath.IsAbs(p.Path) {
+		return errors.New(`it needs the full path of a folder, such as path = "/srv/scans"`)
+	} else if len(p.Schedulers) == 0 {
+		return errors.New(`it names nobody who may use it; list them, as in schedulers = ["lab"]`)
+	} else if launcher.Contains(p.Path, state) {
+		return fmt.Errorf("%s holds this host's state, and with it its key; name a folder with only the data", p.Path)
+	}
+	return nil
+}
+
 func (c *Config) now() time.Time { return time.Now().Add(c.ClockOffset) }
 
 func (c *Config) grants(own bool) worker.Grants {
@@ -131,6 +155,10 @@ func (c *Config) grants(own bool) worker.Grants {
 			e.Plugin = "process"
 		}
 		g.Named[name] = worker.Named(e)
+	}
+	g.Private = map[string]worker.Private{}
+	for name, p := range c.Grants.Private {
+		g.Private[name] = worker.Private(p)
 	}
 	return g
 }

@@ -114,7 +114,11 @@ func (h *Host) startWorker(files *transfer.Service) (err error) {
 		}
 	}
 	if !h.cfg.InProcess {
-		c.Launcher, err = launcher.New(launcher.Config{Hide: []string{h.cfg.StateDir}, Disk: c.Grants.Disk, Logger: c.Logger})
+		hidden := []string{h.cfg.StateDir}
+		for _, private := range c.Grants.Private {
+			hidden = append(hidden, private.Path)
+		}
+		c.Launcher, err = launcher.New(launcher.Config{Hide: hidden, Disk: c.Grants.Disk, Logger: c.Logger})
 		if err != nil {
 			return err
 		}

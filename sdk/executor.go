@@ -32,6 +32,19 @@ type Device struct {
 	Memory int64  `json:"memory"` // bytes
 }
 
+// A Step is a run of an executor before the task itself, to get a folder that is
+// slow to make. The worker keeps that for later tasks of the same scheduler. If
+// a step fails, the task runs without it.
+type Step string
+
+const (
+	// StepDescribe prints a recipe for the folder, as JSON. It has no bridge.
+	StepDescribe Step = "describe"
+	// StepPrepare fills WorkDir, unless the worker has a folder for that recipe.
+	// Settings is the recipe, and it is given nothing else of the job.
+	StepPrepare Step = "prepare"
+)
+
 // A Task is one worker's part of a job. Its JSON form is the task's JOB_JSON.
 type Task struct {
 	ID        string    `json:"task_id"`
@@ -49,6 +62,12 @@ type Task struct {
 	Dataset   string `json:"dataset,omitempty"` // its name
 	Input     string `json:"input,omitempty"`   // INPUT: the slice that a batch task works on
 	Port      int    `json:"port,omitempty"`    // PORT: where a replica listens, on 127.0.0.1
+
+	// Private is the worker's own folder that the job's data.private names. The task may read it.
+	Private string `json:"private_path,omitempty"`
+	// Step and Prepared are for an executor whose manifest has "prepares".
+	Step     Step   `json:"step,omitempty"`
+	Prepared string `json:"prepared,omitempty"` // the folder, read-only; empty if it could not be made
 
 	WorkDir string `json:"work_dir"`    // WORK_DIR, and the task's current folder
 	Socket  string `json:"socket_path"` // SOCKET_PATH: the Job Bridge

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"sync"
 
 	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
@@ -21,6 +22,7 @@ type TaskOptions struct {
 	Stdout, Stderr io.Writer
 	Env            []string // NAME=value, beyond a minimal environment
 	ReadPaths      []string
+	Granted        []string          // readable even within the host's state
 	Trusted        bool              // the user's own job: no confinement and no limits
 	Transport      http.RoundTripper // the bridge, for a task that runs in this process
 }
@@ -75,7 +77,7 @@ func (s *Set) StartTask(l *launcher.Launcher, executor string, task sdk.Task, op
 	if err != nil {
 		return nil, err
 	}
-	spec.Path, spec.Args, spec.Granted = p.program, []string{"task", task.ID}, granted
+	spec.Path, spec.Args, spec.Granted = p.program, []string{"task", task.ID}, slices.Concat(granted, opts.Granted)
 	if env = append(env, wire.EnvTask+"="+p.Name); p.stock != nil {
 		env = append(env, envStock+"=1")
 	}

@@ -1,6 +1,7 @@
 package worker
 
 import (
+	"cmp"
 	"crypto/rand"
 	"strings"
 	"time"
@@ -60,11 +61,11 @@ func (w *Worker) answer(requests []auction.Request) []auction.Reply {
 	for _, r := range requests {
 		w.stop(w.table.Supersede(r.Holder(), r.Job), "its scheduler has restarted")
 	}
-	desk := auction.OpenDesk(w.table, requests, func(p auction.Part) string {
+	desk := auction.OpenDesk(w.table, requests, func(r auction.Request, p auction.Part) string {
 		if w.draining {
 			return "is shutting down"
 		}
-		return w.Grants.refusal(p, executors)
+		return cmp.Or(w.Grants.refusal(p, executors), w.Plugins.Demands(w.Grants.plugin(p.Executor)).Lack, w.privateRefusal(r.Scheduler, p))
 	})
 	machine := sdk.Worker{Total: w.table.Total(), Free: w.table.Free(), Price: w.Price, Now: w.Now()}
 	w.mu.Unlock()

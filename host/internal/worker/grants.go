@@ -24,6 +24,7 @@ type Grants struct {
 	Disk     int64
 	GPUs     []string // from ChooseGPUs; nil lends all but an integrated one
 	Named    map[string]Named
+	Private  map[string]Private
 
 	// Own says that jobs are the operator's own. They get its whole environment
 	// and files, and no limits.
@@ -46,14 +47,13 @@ func (g Grants) Executors(plugins map[string]sdk.Capabilities) []string {
 	})
 }
 
+// plugin returns the name of the plugin behind an executor.
+func (g Grants) plugin(executor string) string { return cmp.Or(g.Named[executor].Plugin, executor) }
+
 // refusal completes "the worker ...", or is empty if the worker may run p.
 func (g Grants) refusal(p auction.Part, plugins map[string]sdk.Capabilities) string {
-	name := p.Executor
-	named, fixed := g.Named[name]
-	if fixed {
-		name = named.Plugin
-	}
-	switch can, ok := plugins[name]; {
+	_, fixed := g.Named[p.Executor]
+	switch can, ok := plugins[g.plugin(p.Executor)]; {
 	case !ok:
 		return fmt.Sprintf("lacks the executor %q", p.Executor)
 	case can.Commands && !fixed && !g.Commands:
@@ -78,7 +78,7 @@ func (g Grants) launch(executor string, spec control.Task) (launch, error) {
 		l.env = os.Environ()
 	}
 	passed := g.Env
-	if cmp.Or(g.Named[executor].Plugin, executor) == "gpu" {
+	if name := g.plugin(executor); name == "gpu" || name == "python" {
 		passed = append(slices.Clip(passed), libraryPath) // the driver's libraries may be there
 	}
 	for _, name := range passed {

@@ -158,12 +158,17 @@ func (t *task) run() ([]control.File, error) {
 		Resources: terms.Resources, Devices: t.lease.Devices, Settings: how.settings,
 		Scheduler: t.lease.Holder.Peer, Dataset: t.spec.Dataset, WorkDir: b.Work.Name(),
 	}
+	var refusal string
+	if given.Private, refusal = t.w.privateFolder(t.lease.Holder.Peer, t.spec.Private); refusal != "" {
+		return nil, errors.New("the worker " + refusal)
+	}
 	log := newLog(t, how.secrets)
 	defer log.close()
 	options := plugin.TaskOptions{
 		Stdout: log.stdout, Stderr: log.stderr, Env: how.env,
 		ReadPaths: t.w.Grants.Paths, Trusted: t.w.Grants.Own,
 	}
+	defer t.equip(how.plugin, &given, &options)()
 	if t.spec.Input != nil {
 		given.Input = t.spec.Input.Path
 		stdout, err := b.Work.Create(filepath.Join(outputDir, "stdout"))

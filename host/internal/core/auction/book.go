@@ -237,6 +237,8 @@ func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer,
 			continue
 		case need.Standing[worker] == Excluded || need.Only != nil && !slices.Contains(need.Only, worker):
 			return o, "has had its turn in the job"
+		case need.Private != "" && !reply.HeedsPrivate && !Auxiliary(o.Role):
+			return o, "runs a hypha that has no private folders"
 		case !soundPrice(o.Price) || !o.Resources.Covers(need.Resources):
 			return o, "made an unsound offer"
 		case o.Price > need.MaxPrice:

@@ -34,15 +34,15 @@ type question struct {
 
 // OpenDesk screens requests. unable says why the worker cannot run a part
 // however idle it is, or returns "". The caller has let each request Supersede.
-func OpenDesk(table *lease.Table, requests []Request, unable func(Part) string) *Desk {
+func OpenDesk(table *lease.Table, requests []Request, unable func(Request, Part) string) *Desk {
 	d := &Desk{table: table, requests: requests, asked: map[string]question{}, waiting: map[string]question{}, evicts: make([][]lease.Eviction, len(requests))}
 	total, free := table.Total(), table.Free()
 	load := 1 - min(share(free.CPU, total.CPU), share(free.Memory, total.Memory), share(free.GPU, total.GPU))
 	for i, r := range requests {
-		d.replies = append(d.replies, Reply{Request: r.ID, Incarnation: r.Incarnation, Load: load})
+		d.replies = append(d.replies, Reply{Request: r.ID, Incarnation: r.Incarnation, Load: load, HeedsPrivate: true})
 		for j, p := range r.Parts {
 			q := question{i, p}
-			switch reason := unable(p); {
+			switch reason := unable(r, p); {
 			case reason != "":
 				d.refuse(q, reason)
 			case table.Serves(r.Scheduler, r.Job, p.Role):

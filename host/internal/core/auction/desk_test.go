@@ -41,7 +41,7 @@ func stock(table *lease.Table, settings string) arbiter {
 }
 
 func answer(table *lease.Table, rank arbiter, requests ...Request) []Reply {
-	desk := OpenDesk(table, requests, func(Part) string { return "" })
+	desk := OpenDesk(table, requests, func(Request, Part) string { return "" })
 	decisions, err := rank(desk.Questions)
 	n := 0
 	return desk.Answer(decisions, err, func() lease.ID {

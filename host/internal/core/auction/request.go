@@ -64,6 +64,8 @@ type Part struct {
 	Executor  string        `json:"executor"`
 	Resources sdk.Resources `json:"resources"`
 	Bid       float64       `json:"bid"`
+	// Private names a folder that the worker must grant, or for an auxiliary role must not have.
+	Private string `json:"private,omitempty"`
 }
 
 // Auxiliary reports whether a role only serves a job's other workers. It is
@@ -83,7 +85,7 @@ func ParseRequest(scheduler string, data []byte) (Request, error) {
 	sound := named(r.ID) && named(r.Job) && len(r.Name) <= maxName && r.Window >= 0 && r.Window <= MaxWindow &&
 		(len(r.Parts) == 1 || len(r.Parts) == 2 && r.Parts[0].Role != r.Parts[1].Role)
 	for _, p := range r.Parts {
-		sound = sound && named(string(p.Role)) && named(p.Executor) && p.Bid >= 0 &&
+		sound = sound && named(string(p.Role)) && named(p.Executor) && p.Bid >= 0 && len(p.Private) <= maxName &&
 			p.Resources.Covers(sdk.Resources{}) && p.Resources.Memory < 1<<60 && p.Resources.GPU < 1<<20
 	}
 	if !sound {
@@ -130,8 +132,10 @@ type Reply struct {
 	Load        float64   `json:"load"`
 	Offers      []Offer   `json:"offers,omitempty"`
 	Refusals    []Refusal `json:"refusals,omitempty"`
-	GPUModel    string    `json:"gpu_model,omitempty"` // of the devices on offer
-	Uplink      float64   `json:"uplink,omitempty"`    // as in a task's status
+	// HeedsPrivate is false from a host of the first release, which offers without reading Part.Private.
+	HeedsPrivate bool    `json:"heeds_private,omitempty"`
+	GPUModel     string  `json:"gpu_model,omitempty"` // of the devices on offer
+	Uplink       float64 `json:"uplink,omitempty"`    // as in a task's status
 
 	// Sender is the scheduler's own account of the worker.
 	Sender sdk.Profile `json:"-"`

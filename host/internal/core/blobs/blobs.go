@@ -53,7 +53,9 @@ func Open(dir string, limit int64) (*Store, error) {
 	files, err := os.ReadDir(dir)
 	s := &Store{dir: dir, limit: limit, reserve: 0.1, entries: map[string]*entry{}}
 	for _, file := range files {
-		if info, err := file.Info(); err == nil {
+		if file.IsDir() {
+			s.adoptFolder(file.Name())
+		} else if info, err := file.Info(); err == nil {
 			s.entries[strings.TrimSuffix(file.Name(), partial)] = &entry{size: info.Size(), usedAt: info.ModTime(), filling: make(chan struct{}, 1)}
 			s.size += info.Size()
 		}
@@ -174,7 +176,7 @@ func (s *Store) makeRoom(more int64) bool {
 	}
 	for _, name := range victims {
 		path := filepath.Join(s.dir, name)
-		_, _ = os.Remove(path), os.Remove(path+partial) // only one of them is there
+		_, _ = os.Remove(path+partial), removeFolder(path) // only one of them is there
 		s.size -= s.entries[name].size
 		delete(s.entries, name)
 	}

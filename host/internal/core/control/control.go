@@ -79,6 +79,7 @@ type Task struct {
 	DatasetDigest string `json:"dataset_digest,omitempty"`
 	Input         *File  `json:"input,omitempty"`
 	ReadyPath     string `json:"ready_path,omitempty"`
+	Private       string `json:"private,omitempty"` // the name of the worker's own folder that it reads
 }
 
 // The limits of Status.Outputs, which keep it within the size of a call.
@@ -143,6 +144,8 @@ type Status struct {
 	Left    int64   `json:"left,omitempty"`    // of the downloads in hand
 	Uplink  float64 `json:"uplink,omitempty"`  // bytes a second that the worker has been seen to send
 	Relayed bool    `json:"relayed,omitempty"` // much of that went through a relay
+
+	Prepared int64 `json:"prepared,omitempty"` // bytes in the folder that its executor is preparing
 
 	Draining bool `json:"draining,omitempty"` // the worker wants to leave
 	Gone     bool `json:"gone,omitempty"`     // it has ended the lease

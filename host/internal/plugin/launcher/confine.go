@@ -60,6 +60,12 @@ func resolve(paths []string) []string {
 	return resolved
 }
 
+// Contains reports whether path is dir or lies under it, wherever their links lead.
+func Contains(dir, path string) bool {
+	real := resolve([]string{path, dir})
+	return within(real[0], real[1])
+}
+
 // within reports whether path is dir or lies under it. Both are clean.
 func within(path, dir string) bool {
 	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")

@@ -57,6 +57,9 @@ type Manifest struct {
 	Subjects           []sdk.Subject `json:"subjects"`
 	Priority           int           `json:"priority"`
 	OffUntilConfigured bool          `json:"off_until_configured"`
+	Prepares           bool          `json:"prepares"`
+	// Programs says how to get each program that an executor's tasks call.
+	Programs map[string]string `json:"programs"`
 
 	Memory  int64         `json:"-"`
 	Timeout time.Duration `json:"-"`

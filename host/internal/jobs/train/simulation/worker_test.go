@@ -114,7 +114,7 @@ func (w *worker) bid() {
 			w.stop([]lease.ID{id})
 		}
 	}
-	desk := auction.OpenDesk(w.table, requests, func(p auction.Part) string {
+	desk := auction.OpenDesk(w.table, requests, func(_ auction.Request, p auction.Part) string {
 		switch {
 		case w.draining:
 			return "is shutting down"
