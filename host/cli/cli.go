@@ -72,6 +72,7 @@ func newRoot(stock []sdk.Plugin, demo fs.FS) *cobra.Command {
 		}
 	}
 	classifyMisuse(root)
+	readAsInConfig(root)
 	return root
 }
 

@@ -12,7 +12,6 @@ import (
 	"github.com/hypha-host/hypha/host/internal/base/printable"
 	"github.com/hypha-host/hypha/host/internal/base/wait"
 	"github.com/hypha-host/hypha/host/internal/jobs"
-	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -59,7 +58,7 @@ an interruption, the same command with the same --out continues the job.`,
 			case !local && (changed("plugins") || changed("http")):
 				return usagef("--plugins and --http go with --local; otherwise give them to `hypha host`")
 			}
-			job, err := jobfile.Load(args[0], workers)
+			job, err := loadJob(cmd, args[0], workers)
 			if err != nil {
 				return err
 			}
@@ -78,6 +77,7 @@ an interruption, the same command with the same --out continues the job.`,
 	cmd.Flags().IntVar(&workers, "local", 0, "run on a private network of `N` workers on this machine")
 	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out with --local, else in the host's state)")
 	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")
+	addSetFlag(cmd)
 	addLocalFlags(cmd)
 	return cmd
 }

@@ -42,7 +42,7 @@ func newPlanCommand() *cobra.Command {
 			case c.Step <= 0 || c.RoundTrip < 0:
 				return usagef("--step-time must be above 0, and --round-trip not below")
 			}
-			job, err := jobfile.Load(args[0], 0)
+			job, err := loadJob(cmd, args[0], 0)
 			if err != nil {
 				return err
 			}
@@ -53,6 +53,7 @@ func newPlanCommand() *cobra.Command {
 			return report(cmd, p, p.print)
 		},
 	}
+	addSetFlag(cmd)
 	f := cmd.Flags()
 	f.StringVar(&weights, "weights", "", "the `NUMBER` of trained weights, such as 124M or 1.5B")
 	f.StringVar(&rows, "rows", "", fmt.Sprintf("the `NUMBER` of rows in the dataset (default: %d batches for each trainer)", estimate.AssumedSteps))

@@ -41,6 +41,9 @@ func RunCommand(ctx context.Context, task sdk.Task, env map[string]string) error
 	if len(args) == 0 || args[0] == "" {
 		return errors.New(`the job names no program; set executor.command, such as ["sh", "count.sh"]`)
 	}
+	if in.settings["args"] != nil {
+		fmt.Fprintln(stderr, "executor.args is not passed to the command, which finds it only in $JOB_JSON; put arguments in executor.command")
+	}
 	path, err := find(args[0], dir, cmp.Or(in.Env["PATH"], os.Getenv("PATH")))
 	if err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 	"encoding"
 	"errors"
 	"fmt"
+	"maps"
 	"reflect"
 	"slices"
 	"strings"
@@ -37,10 +38,12 @@ func Decode(name string, text []byte, into any) (map[string]any, error) {
 		return nil, syntaxError(name, text, err)
 	}
 	err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(into)
-	if err == nil {
-		return keys, nil
-	}
 	root := reflect.TypeOf(into)
+	if err == nil {
+		if err = foldCase(keys, root); err == nil {
+			return keys, nil
+		}
+	}
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		first := &unknown.Errors[0]
 		return nil, fmt.Errorf("%s: unknown key %q%s", place(name, first), strings.Join(first.Key(), "."), suggest(root, first.Key()))
@@ -52,8 +55,32 @@ func Decode(name string, text []byte, into any) (map[string]any, error) {
 	cause := strings.TrimPrefix(bad.Error(), "toml: ")
 	if t := typeAt(root, bad.Key()); t != nil && len(bad.Key()) > 0 && strings.HasPrefix(cause, "cannot") {
 		cause = strings.Join(bad.Key(), ".") + " must be " + describe(t)
+	} else if len(bad.Key()) > 0 {
+		cause = strings.Join(bad.Key(), ".") + ": " + cause
 	}
 	return nil, fmt.Errorf("%s: %s", place(name, bad), cause)
+}
+
+// foldCase spells each key as the struct does, since the decoder takes it in any
+// case. Names that the user chooses, such as a plugin's, stay as they are.
+func foldCase(keys map[string]any, t reflect.Type) error {
+	known := fields(t)
+	for _, written := range slices.Sorted(maps.Keys(keys)) {
+		name, value := written, keys[written]
+		if lower := strings.ToLower(written); lower != written && known[lower] != nil {
+			if keys[lower] != nil {
+				return fmt.Errorf("%q and %q are the same key; remove one", written, lower)
+			}
+			delete(keys, written)
+			name, keys[lower] = lower, value
+		}
+		if table, ok := value.(map[string]any); ok && typeAt(t, []string{name}) != nil {
+			if err := foldCase(table, typeAt(t, []string{name})); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 func place(name string, err *toml.DecodeError) string {
@@ -113,7 +140,7 @@ func typeAt(t reflect.Type, key []string) reflect.Type {
 	for _, name := range key {
 		if t.Kind() == reflect.Map {
 			t = t.Elem()
-		} else if t = fields(t)[name]; t == nil {
+		} else if t = fields(t)[strings.ToLower(name)]; t == nil {
 			return nil
 		}
 	}

@@ -3,6 +3,7 @@ package tomlfile
 import (
 	"fmt"
 	"math"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -29,14 +30,14 @@ func (s *Size) UnmarshalText(text []byte) error {
 // MarshalText implements encoding.TextMarshaler.
 func (s Size) MarshalText() ([]byte, error) { return fmt.Appendf(nil, "%dB", s.Bytes), nil }
 
-// A Duration is a length of time, written with a unit: "90s" or "10m".
+// A Duration is a length of time, written with a unit: "90s", "10m" or "7d".
 type Duration struct{ time.Duration }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (d *Duration) UnmarshalText(text []byte) error {
-	parsed, err := time.ParseDuration(strings.ReplaceAll(string(text), " ", ""))
+	parsed, err := time.ParseDuration(longUnits.ReplaceAllStringFunc(strings.ReplaceAll(string(text), " ", ""), inHours))
 	if err != nil || parsed < 0 {
-		return fmt.Errorf(`%q is not a length of time; write one such as "30s" or "10m"`, text)
+		return fmt.Errorf(`%q is not a length of time; write one such as "30s", "10m" or "7d"`, text)
 	}
 	d.Duration = parsed
 	return nil
@@ -44,3 +45,13 @@ func (d *Duration) UnmarshalText(text []byte) error {
 
 // MarshalText implements encoding.TextMarshaler.
 func (d Duration) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
+
+var longUnits = regexp.MustCompile(`\d*\.?\d+[dw]`)
+
+func inHours(span string) string {
+	n, _ := strconv.ParseFloat(span[:len(span)-1], 64) // longUnits has matched
+	if strings.HasSuffix(span, "w") {
+		n *= 7
+	}
+	return strconv.FormatFloat(24*n, 'f', -1, 64) + "h"
+}
