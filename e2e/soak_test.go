@@ -108,6 +108,7 @@ func TestChurnLeavesNoMiscountAndNoLeak(t *testing.T) {
 		require.Equal(t, "succeeded", job.State, job.Reason)
 		require.Equal(t, 600_000, job.Samples)
 		require.Greater(t, job.Metrics["test_accuracy"], 0.87)
+		head.ask(t, &job, "job", "remove", job.ID)
 		if jobs == 0 {
 			goroutines, files = head.gauge(t, "go_goroutines"), head.gauge(t, "process_open_fds")
 		}

@@ -2,10 +2,12 @@ package cli
 
 import (
 	"cmp"
+	"encoding"
 	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -156,18 +158,18 @@ func loadSettings(cmd *cobra.Command) (settings, error) {
 		s = settings{}
 		return k.UnmarshalWithConf("", &s, koanf.UnmarshalConf{Tag: "toml", DecoderConfig: &mapstructure.DecoderConfig{
 			WeaklyTypedInput: true, DecodeHook: mapstructure.ComposeDecodeHookFunc(
-				mapstructure.TextUnmarshallerHookFunc(), mapstructure.StringToSliceHookFunc(","))}})
+				mapstructure.DecodeHookFuncType(numberAsText), mapstructure.TextUnmarshallerHookFunc(), mapstructure.StringToSliceHookFunc(","))}})
 	}
 	defaults := map[string]any{"state": defaultState(), "drain": "1m", "log_level": "info", "task_disk": "100GiB", "cache": "20GiB", "max_patience": "10m"}
 	if err := layer(defaults); err != nil {
 		return s, err
 	}
 	if path := cmp.Or(flagText(cmd, "config"), os.Getenv("HYPHA_CONFIG")); path != "" {
-		values, err := tomlfile.Read(path, new(settings))
+		values, err := tomlfile.Read(tomlfile.ExpandHome(path), new(settings))
 		if err != nil {
 			return s, err
 		}
-		if err := layer(anchorPaths(values, filepath.Dir(path))); err != nil {
+		if err := layer(anchorPaths(values, filepath.Dir(tomlfile.ExpandHome(path)))); err != nil {
 			return s, fmt.Errorf("%s: %w", path, rootCause(err))
 		}
 	}
@@ -198,7 +200,22 @@ func loadSettings(cmd *cobra.Command) (settings, error) {
 			err = usagef("--%s: %w", f.Name, rootCause(err))
 		}
 	})
+	// A variable's ~ may have been in quotes, or in a unit file.
+	for _, path := range []*string{&s.State, &s.Plugins, &s.Datasets} {
+		*path = tomlfile.ExpandHome(*path)
+	}
 	return s, err
+}
+
+// numberAsText hands a bare number to a type that has a unit, for which 0 needs none.
+func numberAsText(_, to reflect.Type, value any) (any, error) {
+	if _, ok := reflect.New(to).Interface().(encoding.TextUnmarshaler); ok {
+		switch value.(type) {
+		case int64, float64:
+			return fmt.Sprint(value), nil
+		}
+	}
+	return value, nil
 }
 
 // rootCause strips the decoder's account of where in a map it was.
@@ -222,9 +239,8 @@ func rootCause(err error) error {
 func anchorPaths(values map[string]any, dir string) map[string]any {
 	anchor := func(value any) any {
 		path, _ := value.(string)
-		if rest, ok := strings.CutPrefix(path, "~/"); ok {
-			home, _ := os.UserHomeDir()
-			return filepath.Join(home, rest)
+		if expanded := tomlfile.ExpandHome(path); expanded != path {
+			return expanded
 		} else if path == "" || filepath.IsAbs(path) {
 			return value
 		}

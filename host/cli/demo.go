@@ -71,6 +71,7 @@ your text, or is a classifier of your table or images. It takes the options of
 	}
 	cmd.Flags().StringVar(&source.Source, "data", "", "a dataset, or any `SRC` that 'hypha data prepare' takes")
 	cmd.Flags().IntVar(&workers, "workers", 4, "train with `N` workers")
+	addFreshFlag(cmd)
 	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out)")
 	addLocalFlags(cmd)
 	source.add(cmd, demoContext, fmt.Sprint(demoHoldout))

@@ -28,6 +28,8 @@ func newJobCommand(stock []sdk.Plugin) *cobra.Command {
 		newLogsCommand(),
 		newJobCall("cancel", "Stop a job, keeping what it has saved", http.MethodPost),
 		newResumeCommand(),
+		newFinishCommand(),
+		newExportCommand(stock),
 		newRemoveCommand(),
 		newPlanCommand(),
 	)
@@ -45,7 +47,8 @@ func newRunCommand(stock []sdk.Plugin) *cobra.Command {
 it, and 'hypha job resume' continues it.
 
 With --local it needs no host: it starts a private network on this machine. After
-an interruption, the same command with the same --out continues the job.`,
+an interruption or a failure, the same command with the same --out continues the
+job, with whatever has changed in its files and settings.`,
 		Example: "  hypha job run fashion.toml --local 4 --out results\n  hypha job run fashion.toml --detach",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -55,6 +58,8 @@ an interruption, the same command with the same --out continues the job.`,
 				return usagef("--local must be a number of workers, from 1 to %d", maxLocal)
 			case local && detach:
 				return usagef("a --local network ends with this command, so it cannot --detach; start `hypha host` and leave out --local")
+			case !local && changed("fresh"):
+				return usagef("--fresh goes with --local; on a host, every `job run` is a new job")
 			case !local && (changed("plugins") || changed("http")):
 				return usagef("--plugins and --http go with --local; otherwise give them to `hypha host`")
 			}
@@ -77,6 +82,7 @@ an interruption, the same command with the same --out continues the job.`,
 	cmd.Flags().IntVar(&workers, "local", 0, "run on a private network of `N` workers on this machine")
 	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out with --local, else in the host's state)")
 	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")
+	addFreshFlag(cmd)
 	addSetFlag(cmd)
 	addLocalFlags(cmd)
 	return cmd
@@ -92,7 +98,10 @@ func launch(cmd *cobra.Command, route string, body any, detach bool) error {
 	if err = f.start(route, body); err == nil && !detach {
 		err = f.follow()
 	}
-	return conclude(cmd, f.view, err)
+	if err = conclude(cmd, f.view, err); f.view.State == scheduler.Failed {
+		err = fmt.Errorf("%w\nOnce that is mended, go on with: hypha job resume %s JOB.toml", err, f.view.ID)
+	}
+	return err
 }
 
 // conclude reports a job that was started, and fails if the job did.
@@ -135,19 +144,6 @@ func newJobCall(verb, short, method string) *cobra.Command {
 			return report(cmd, view, func(w io.Writer) { printJob(w, view) })
 		},
 	}
-}
-
-func newResumeCommand() *cobra.Command {
-	var detach bool
-	cmd := &cobra.Command{
-		Use: "resume ID", Short: "Continue a cancelled or failed job, and follow it to its end",
-		Example: "  hypha job resume 3f9a1c07be", Args: cobra.ExactArgs(1), ValidArgsFunction: completeJob,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			return launch(cmd, jobRoute("resume", args[0]), nil, detach)
-		},
-	}
-	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")
-	return cmd
 }
 
 func newRemoveCommand() *cobra.Command {

@@ -16,7 +16,7 @@ func addSetFlag(cmd *cobra.Command) {
 // loadJob reads a job file, with the changes of --set.
 func loadJob(cmd *cobra.Command, path string, local int) (jobfile.Job, error) {
 	changes, _ := cmd.Flags().GetStringArray("set") // none, if the command lacks the flag
-	job, err := jobfile.LoadChanged(path, local, changes)
+	job, err := jobfile.Load(path, local, changes...)
 	if _, ok := errors.AsType[*tomlfile.OverrideError](err); ok {
 		err = usagef("--set %w", err)
 	}

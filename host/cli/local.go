@@ -48,6 +48,10 @@ func defaultOut(name string) (string, error) {
 	}
 }
 
+func addFreshFlag(cmd *cobra.Command) {
+	cmd.Flags().Bool("fresh", false, "start from nothing, even if --out holds an unfinished local job")
+}
+
 // runLocally runs a job on a private network. Its state stays in the output
 // folder unless it succeeds, so that the same command can continue it.
 func runLocally(cmd *cobra.Command, stock []sdk.Plugin, job jobfile.Job, workers int, out string) (view jobs.View, err error) {
@@ -96,7 +100,7 @@ func runLocally(cmd *cobra.Command, stock []sdk.Plugin, job jobfile.Job, workers
 	}
 	f := newFollower(cmd, cfg.StateDir)
 	f.giveUp = localPatience
-	if err = f.start("/jobs", jobs.Submission{Job: job, Out: out, Continue: true}); err == nil {
+	if err = f.start("/jobs", jobs.Submission{Job: job, Out: out, Continue: flagText(cmd, "fresh") != "true"}); err == nil {
 		err = f.follow()
 	}
 	return f.view, err

@@ -91,6 +91,9 @@ type Base struct {
 	// Layout, at level 2, is the start of Weights, up to the end of its header.
 	// With it, a task that loads stripes needs no more of Weights.
 	Layout *Blob `json:"layout,omitempty"`
+	// Export says how the weights become the user's model without a trainer. Only
+	// the scheduler fetches it.
+	Export *Blob `json:"export,omitempty"`
 }
 
 // Start names weights to load. They are the base's if Stripes is empty.

@@ -27,6 +27,13 @@ func (t *trainer) seed(ctx context.Context, o bridge.Order) error {
 		return err
 	}
 	t.base = &bridge.Base{Weights: weights, Layout: &layout}
+	if len(t.model.Metadata) > 0 {
+		export, err := t.publish(ctx, func(f *os.File) error { return writeExport(f, t.model.Metadata) })
+		if err != nil {
+			return err
+		}
+		t.base.Export = &export
+	}
 	if tensors := t.model.of(Frozen); len(tensors) > 0 {
 		var frozen bridge.Blob
 		frozen, err = t.publish(ctx, func(f *os.File) error {
@@ -45,8 +52,10 @@ func (t *trainer) unseed(ctx context.Context, o bridge.Order) error {
 	}
 	t.base = nil
 	blobs := []bridge.Blob{own.Weights, *own.Layout}
-	if own.Frozen != nil {
-		blobs = append(blobs, *own.Frozen)
+	for _, b := range []*bridge.Blob{own.Frozen, own.Export} {
+		if b != nil {
+			blobs = append(blobs, *b)
+		}
 	}
 	return t.withdraw(ctx, blobs...)
 }

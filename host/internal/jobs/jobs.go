@@ -4,6 +4,8 @@ package jobs
 
 import (
 	"encoding/json"
+	"errors"
+	"fmt"
 
 	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 	"github.com/hypha-host/hypha/host/internal/jobs/serve"
@@ -28,9 +30,10 @@ type Detail struct {
 type Submission struct {
 	Job jobfile.Job `json:"job"`
 	Out string      `json:"out,omitempty"` // absolute; by default a folder in the host's state
-	// Continue resumes an unfinished job with the same description, files and
-	// data instead, if there is one.
+	// Continue has the host's latest job go on with this file instead, if it is unfinished.
 	Continue bool `json:"continue,omitempty"`
+	// Revises names a job that is to do so.
+	Revises string `json:"revises,omitempty"`
 }
 
 // As gives a scheduler's answer its type.
@@ -46,29 +49,53 @@ func Submit(s *scheduler.Scheduler, sub Submission) (View, error) {
 	if err := sub.Job.Check(); err != nil {
 		return View{}, err
 	}
-	plain := scheduler.Submission{Dir: sub.Job.Dir, Out: sub.Out}
+	plain := scheduler.Submission{Dir: sub.Job.Dir, Out: sub.Out, Revises: sub.Revises}
 	plain.Text, _ = json.Marshal(sub.Job) // Check has refused what JSON cannot hold
 	for _, written := range sub.Job.Files {
 		plain.Files = append(plain.Files, sub.Job.Path(written))
 	}
-	if sub.Continue {
-		plain.Continues = func(text json.RawMessage) bool {
-			var earlier jobfile.Job
-			// It goes on as it began, so it must not choose what the file now sets.
-			was, is := &earlier.Train.Auto, sub.Job.Train.Auto
-			return json.Unmarshal(text, &earlier) == nil && essence(earlier) == essence(sub.Job) &&
-				(is.Outer || !was.Outer) && (is.Aggregators || !was.Aggregators)
+	if all := s.List(); sub.Continue && len(all) > 0 && all[len(all)-1].Common.State != scheduler.Succeeded {
+		last := all[len(all)-1].Common
+		// Two commands' results would be mixed, and nothing would show it.
+		if last.Name != sub.Job.Name && last.Tasks != nil && last.Tasks.Done > 0 {
+			return View{}, fmt.Errorf("%s holds results of the unfinished job %q; give this job that name to go on with it, or another --out%s", sub.Out, last.Name, orFresh)
 		}
+		plain.Revises = last.ID
 	}
-	return As[View](s.Submit(plain))
+	view, err := As[View](s.Submit(plain))
+	if _, fixed := errors.AsType[*scheduler.FixedError](err); fixed && sub.Continue {
+		err = fmt.Errorf("%w%s", err, orFresh)
+	}
+	return view, err
 }
 
-// essence leaves out who does the work, and the place of the job file.
-func essence(j jobfile.Job) string {
-	j.Dir, j.File, j.Workers = "", "", jobfile.Workers{Executor: j.Workers.Executor}
-	// These follow [workers] by default, and the ledger does not depend on them.
-	j.Train.AggregatorMemory.Bytes, j.Train.SamplesPerRound = 0, 0
-	j.Train.Auto = jobfile.Auto{}
-	text, _ := json.Marshal(j)
-	return string(text)
+const orFresh = ", or add --fresh to give that work up"
+
+// Finish ends a job's training now, as a success.
+func Finish(s *scheduler.Scheduler, id string) (View, error) {
+	view, err := As[View](s.Show(id, false))
+	switch {
+	case err != nil:
+		return view, err
+	case view.Kind != jobfile.KindTrain:
+		return view, fmt.Errorf("job %s trains no model, so it cannot finish early; `hypha job cancel %[1]s` stops it, and keeps its results", view.ID)
+	case view.Training != nil && view.Samples == 0:
+		return view, fmt.Errorf("job %s has trained on nothing yet; wait for its first round, or run `hypha job cancel %[1]s`", view.ID)
+	}
+	return As[View](s.Finish(view.ID))
+}
+
+// An Export asks for a job's weights as a model.
+type Export struct {
+	Out  string `json:"out"`            // absolute
+	Best string `json:"best,omitempty"` // a metric; by default the latest weights
+}
+
+// From carries e out.
+func (e Export) From(s *scheduler.Scheduler, id string) (train.Exported, error) {
+	job, err := s.Saved(id)
+	if err != nil {
+		return train.Exported{}, err
+	}
+	return train.Export(job, e.Out, e.Best)
 }

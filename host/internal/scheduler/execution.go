@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"time"
 
@@ -86,14 +85,14 @@ func (j *job) execute() {
 }
 
 func (e *Execution) begin() error {
-	i := slices.IndexFunc(e.Kinds, func(k Kind) bool { return k.Accepts(e.Spec) })
-	if i < 0 {
+	kind := e.kind()
+	if kind == nil {
 		return fmt.Errorf("this host runs no job of the kind %q; upgrade hypha", e.Spec.Kind)
 	}
 	if err := e.findData(); err != nil {
 		return err
 	}
-	work, err := e.Kinds[i].Begin(e)
+	work, err := kind.Begin(e)
 	if err == nil {
 		e.Do(func() {
 			e.work = work

@@ -3,8 +3,12 @@ package scheduler
 import (
 	"cmp"
 	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
 	"path/filepath"
 	"sync"
+	"syscall"
 
 	"github.com/hypha-host/hypha/host/internal/core/shelf"
 )
@@ -33,6 +37,7 @@ type job struct {
 
 	mu sync.Mutex // guards what follows, and all of the execution and its work
 	storedJob
+	outputLock *os.File
 	own        any           // what its kind has it remember
 	execution  *Execution    // nil unless the job is placing or running
 	unrecorded *Shared[View] // its outcome, until that is stored
@@ -50,6 +55,38 @@ func (s *Scheduler) newJob(rec Shared[storedJob]) *job {
 
 // Output returns the folder for the job's results.
 func (j *job) Output() string { return cmp.Or(j.Out, filepath.Join(j.dir, "out")) }
+
+// lockOutput keeps every other job on this machine out of j's output folder.
+func (j *job) lockOutput() error {
+	if j.Out == "" {
+		return nil
+	} else if err := os.MkdirAll(j.Out, 0o777); err != nil {
+		return err
+	}
+	dir, err := os.Open(j.Out)
+	if err != nil {
+		return err
+	}
+	// Any other error is that of a file system without locks.
+	if errors.Is(syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB), syscall.EWOULDBLOCK) {
+		dir.Close()
+		return fmt.Errorf("another job is writing its results to %s; give this one another --out, or wait until that one has ended", j.Out)
+	}
+	j.outputLock = dir
+	return nil
+}
+
+func (j *job) unlockOutput() {
+	if j.outputLock != nil {
+		// A child that is just being started shares the lock, so closing alone may not end it.
+		_ = syscall.Flock(int(j.outputLock.Fd()), syscall.LOCK_UN)
+		j.outputLock.Close()
+		j.outputLock = nil
+	}
+}
+
+// spent reports whether the job has succeeded, and has nothing to go on from.
+func (j *job) spent() bool { return j.State == Succeeded && !j.Lasting }
 
 // Incarnation rises with each start of the scheduler.
 func (j *job) Incarnation() uint64 { return j.incarnation }

@@ -1,12 +1,14 @@
 package scheduler
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"strings"
 
 	"github.com/hypha-host/hypha/host/internal/core/rpc"
+	"github.com/hypha-host/hypha/host/internal/core/shelf"
 	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 )
 
@@ -41,6 +43,8 @@ func noJob(id string) error {
 
 // Cancel stops a job, and returns once its leases are released.
 func (s *Scheduler) Cancel(id string) (v Shared[View], err error) {
+	s.revising.RLock()
+	defer s.revising.RUnlock()
 	j, err := s.find(id)
 	if err != nil {
 		return v, err
@@ -64,27 +68,84 @@ func (s *Scheduler) Cancel(id string) (v Shared[View], err error) {
 
 // Resume continues a cancelled or failed job from what it had saved.
 func (s *Scheduler) Resume(id string) (v Shared[View], err error) {
+	s.revising.RLock()
+	defer s.revising.RUnlock()
 	j, err := s.find(id)
-	if err == nil {
-		err = s.launch(j, func() error {
-			if s.jobs[j.ID] != j {
-				return noJob(id) // it was removed meanwhile
-			}
-			if j.State != Cancelled && j.State != Failed {
-				return fmt.Errorf("job %s is in the state %q; only a cancelled or failed job can be resumed", j.ID, j.State)
-			}
-			j.log.note("resuming")
-			return nil
-		})
+	if err != nil {
+		return v, err
 	}
+	return s.resume(j, false)
+}
+
+func (s *Scheduler) resume(j *job, finishing bool) (v Shared[View], err error) {
+	err = s.launch(j, func() error {
+		if s.jobs[j.ID] != j {
+			return noJob(j.ID) // it was removed meanwhile
+		}
+		if j.State != Cancelled && j.State != Failed {
+			return fmt.Errorf("job %s is in the state %q; only a cancelled or failed job can be resumed as it is", j.ID, j.State)
+		}
+		j.log.note("resuming, with the settings and files that it had")
+		j.Finishing = finishing || j.Finishing && j.State == Failed
+		return nil
+	}, nil)
 	if err != nil {
 		return v, err
 	}
 	return j.view(), nil
 }
 
+// A Finisher is Work that can end early, as a success. Its job then has Finishing set.
+type Finisher interface{ Finish() }
+
+// Finish has a job end as soon as it can. One that has stopped is resumed for that.
+func (s *Scheduler) Finish(id string) (v Shared[View], err error) {
+	s.revising.RLock()
+	defer s.revising.RUnlock()
+	j, err := s.find(id)
+	if err != nil {
+		return v, err
+	}
+	j.mu.Lock()
+	e, state := j.execution, j.State
+	if e != nil {
+		e.step(func() {
+			e.Note("finishing early")
+			j.Finishing = true
+			if work, ok := e.work.(Finisher); ok {
+				work.Finish()
+			}
+		})
+		err = j.save()
+	}
+	j.mu.Unlock()
+	if e == nil && state != Succeeded {
+		return s.resume(j, true)
+	}
+	return j.view(), err
+}
+
+// Saved is a job and all that it has stored, for its kind to read.
+type Saved struct {
+	View  Shared[View]
+	Text  json.RawMessage // its job file
+	Store store.Store
+	Shelf shelf.Shelf
+}
+
+// Saved returns a job in any state.
+func (s *Scheduler) Saved(id string) (Saved, error) {
+	j, err := s.find(id)
+	if err != nil {
+		return Saved{}, err
+	}
+	return Saved{j.view(), j.Text, s.Store, j.Shelf}, nil
+}
+
 // Remove forgets a job that has ended, with all that it has saved but its results.
 func (s *Scheduler) Remove(id string) (v Shared[View], err error) {
+	s.revising.RLock()
+	defer s.revising.RUnlock()
 	j, err := s.find(id)
 	if err != nil {
 		return v, err
@@ -113,8 +174,9 @@ func (s *Scheduler) forget(j *job) error {
 	return err
 }
 
-// launch stores j as placing and starts it, if allowed agrees.
-func (s *Scheduler) launch(j *job, allowed func() error) error {
+// launch stores j as placing and starts it, if allowed agrees. first, unless it
+// is nil, begins the same transaction.
+func (s *Scheduler) launch(j *job, allowed func() error, first func(store.Tx) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	j.mu.Lock()
@@ -125,10 +187,22 @@ func (s *Scheduler) launch(j *job, allowed func() error) error {
 	if err := allowed(); err != nil {
 		return err
 	}
+	if err := j.lockOutput(); err != nil {
+		return err
+	}
 	before := j.storedJob
 	j.State, j.Reason, j.Final = Placing, "", nil
-	if err := j.save(); err != nil {
+	err := s.Store.Write(j.ID, func(tx store.Tx) error {
+		if first != nil {
+			if err := first(tx); err != nil {
+				return err
+			}
+		}
+		return j.Record(tx)
+	})
+	if err != nil {
 		j.State, j.Reason, j.Final = before.State, before.Reason, before.Final
+		j.unlockOutput()
 		return err
 	}
 	s.jobs[j.ID] = j

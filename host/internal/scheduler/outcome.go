@@ -32,6 +32,7 @@ func (e *Execution) conclude() {
 	defer e.mu.Unlock()
 	defer e.log.close()
 	brief, full := e.describe(false), e.describe(true)
+	defer e.unlockOutput()
 	if e.execution = nil; e.outcome == "" {
 		return
 	}
@@ -64,7 +65,7 @@ func (j *job) recordOutcome() error {
 		return nil
 	}
 	err := j.Store.Write(j.ID, func(tx store.Tx) (err error) {
-		if j.State == Succeeded {
+		if j.spent() {
 			err = tx.Forget() // it cannot resume
 		}
 		return errors.Join(err, j.Record(tx), tx.Put(detailsTable, "", j.unrecorded))
@@ -72,7 +73,7 @@ func (j *job) recordOutcome() error {
 	if err != nil {
 		return err
 	}
-	if j.unrecorded = nil; j.State == Succeeded {
+	if j.unrecorded = nil; j.spent() {
 		_ = os.RemoveAll(string(j.Shelf)) // only wastes space if it stays
 	}
 	return nil

@@ -61,6 +61,10 @@ type Scheduler struct {
 	*services
 	stop context.CancelFunc
 
+	// revising is held while a job is between its old file and its new one, and
+	// for reading by whatever would act on it meanwhile.
+	revising sync.RWMutex
+
 	mu   sync.Mutex // taken before any job's
 	jobs map[string]*job
 }
@@ -99,7 +103,11 @@ func Start(c Config) (*Scheduler, error) {
 			j.State, j.Reason = Cancelled, "it was interrupted"
 		} else if !j.State.Ended() {
 			j.log.note("resuming after a restart of the scheduler")
-			j.execute()
+			if err := j.lockOutput(); err != nil {
+				j.State, j.Reason = Failed, err.Error()
+			} else {
+				j.execute()
+			}
 		}
 		j.mu.Unlock()
 	}

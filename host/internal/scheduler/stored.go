@@ -18,7 +18,7 @@ const (
 	detailsTable = "details" // of jobs that have ended; too large to keep in memory
 )
 
-// A storedJob is a job in the database. Only the fields from Manifest on change.
+// A storedJob is a job in the database. The fields before Manifest change only when it is revised.
 type storedJob struct {
 	ID      string          `json:"id"`
 	Key     string          `json:"key"`
@@ -34,6 +34,10 @@ type storedJob struct {
 	Roster   []Worker      `json:"roster,omitempty"`
 	Held     []crew.Held   `json:"leases,omitempty"` // to take back after a restart
 	Final    *Shared[View] `json:"final,omitempty"`  // once it has ended
+	// Finishing says that it is to end as soon as it can, as a success.
+	Finishing bool `json:"finishing,omitempty"`
+	// Lasting says that what it has saved is of use after a success too.
+	Lasting bool `json:"lasting,omitempty"`
 }
 
 // A Spec is as much of a job file as the scheduler reads.

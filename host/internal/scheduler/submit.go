@@ -10,7 +10,6 @@ import (
 	"os"
 	"path"
 	"path/filepath"
-	"reflect"
 	"slices"
 	"strings"
 
@@ -26,9 +25,8 @@ type Submission struct {
 	Dir   string          // the folder of that file
 	Files []string        // to send with it; absolute
 	Out   string          // absolute; by default a folder in the host's state
-	// Continues, if not nil, says whether an unfinished job with the same files
-	// and that Text should be resumed instead.
-	Continues func(text json.RawMessage) bool
+	// Revises, if it is not "", names a job that is to go on with this text and these files.
+	Revises string
 }
 
 // Submit copies a job's files, so that later edits do not reach it, and starts it.
@@ -40,19 +38,14 @@ func (s *Scheduler) Submit(sub Submission) (v Shared[View], err error) {
 		return v, err
 	}
 	fresh := j.dir
-	err = errors.Join(os.MkdirAll(string(j.Shelf), 0o700), os.MkdirAll(j.Output(), 0o777))
-	if err == nil {
+	if err = os.MkdirAll(string(j.Shelf), 0o700); err == nil {
 		err = j.copyFiles(sub.Dir, sub.Files)
 	}
-	if rec, ok := s.unfinished(j, sub); err == nil && ok {
-		rec.Common.Text, rec.Common.Out = j.Text, j.Out
-		j, err = s.newJob(rec), os.RemoveAll(fresh)
-		j.log.note("continuing the interrupted run")
-	} else if err == nil && sub.Continues != nil && len(s.all()) > 0 {
-		j.log.note("starting afresh: the unfinished run in this folder had another job file, other files or other data")
-	}
-	if err == nil {
-		err = s.launch(j, func() error { return nil })
+	if err == nil && sub.Revises != "" {
+		j, err = s.revise(sub.Revises, j)
+		_ = os.RemoveAll(fresh) // its files have moved
+	} else if err == nil {
+		err = s.launch(j, func() error { return os.MkdirAll(j.Output(), 0o777) }, nil)
 	}
 	if err != nil {
 		return v, errors.Join(err, os.RemoveAll(fresh))
@@ -71,19 +64,6 @@ func (s *Scheduler) checkStrategy(name string) error {
 		return fmt.Errorf("workers.strategy is %q, and this host has only %s; add the plugin, or choose one of those", name, strings.Join(known, ", "))
 	}
 	return nil
-}
-
-// unfinished returns the latest job that j would repeat.
-func (s *Scheduler) unfinished(j *job, sub Submission) (Shared[storedJob], bool) {
-	for _, earlier := range slices.Backward(s.all()) {
-		earlier.mu.Lock()
-		rec, own := earlier.storedJob, earlier.own
-		earlier.mu.Unlock()
-		if sub.Continues != nil && (rec.State == Cancelled || rec.State == Failed) && reflect.DeepEqual(rec.Files, j.Files) && sub.Continues(rec.Text) {
-			return Shared[storedJob]{rec, own}, true
-		}
-	}
-	return Shared[storedJob]{}, false
 }
 
 // copyFiles keeps each file's path from the job file. One from outside that

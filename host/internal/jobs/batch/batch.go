@@ -18,6 +18,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/jobs/output"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -25,6 +26,9 @@ import (
 type Kind struct{}
 
 func (Kind) Accepts(s scheduler.Spec) bool { return s.Kind == jobfile.KindRun && s.Data.Dataset != "" }
+
+// Revise implements scheduler.Reviser.
+func (Kind) Revise(tx store.Tx, _ []string) ([]string, error) { return output.Fixed(tx), nil }
 
 type batch struct {
 	*scheduler.Execution

@@ -11,6 +11,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/jobs/output"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+	"github.com/hypha-host/hypha/host/internal/scheduler/store"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -18,6 +19,9 @@ import (
 type Kind struct{}
 
 func (Kind) Accepts(s scheduler.Spec) bool { return s.Kind == jobfile.KindRun && s.Data.Dataset == "" }
+
+// Revise implements scheduler.Reviser.
+func (Kind) Revise(tx store.Tx, _ []string) ([]string, error) { return output.Fixed(tx), nil }
 
 type command struct {
 	*scheduler.Execution

@@ -103,9 +103,13 @@ type Metrics struct {
 }
 
 // Load reads the job file at path. If local is above 0, the job is fitted to a
-// private network of that many workers.
-func Load(path string, local int) (Job, error) {
+// private network of that many workers. Each KEY=VALUE of changes counts as
+// written in the file, so the defaults that follow from a key follow its change.
+func Load(path string, local int, changes ...string) (Job, error) {
 	text, err := textfile.Read(path, tomlfile.MaxSize)
+	if err == nil && len(changes) > 0 {
+		text, err = tomlfile.Override(path, text, new(Job), changes)
+	}
 	if err != nil {
 		return Job{}, err
 	}
@@ -139,12 +143,7 @@ func defaults() Job {
 func (j Job) complete(path string, set map[string]any, local int) (Job, error) {
 	unset := func(table, key string) bool {
 		keys, _ := set[table].(map[string]any)
-		for name := range keys {
-			if strings.EqualFold(name, key) {
-				return false
-			}
-		}
-		return true
+		return keys[key] == nil
 	}
 	var err error
 	if j.Dir, err = filepath.Abs(filepath.Dir(path)); err != nil {
@@ -232,7 +231,7 @@ func (j Job) Need(role sdk.Role, least, count int) auction.Need {
 
 // Path resolves a path that the job file gives.
 func (j Job) Path(written string) string {
-	written = strings.ReplaceAll(written, `\`, "/")
+	written = tomlfile.ExpandHome(strings.ReplaceAll(written, `\`, "/"))
 	if filepath.IsAbs(written) {
 		return written
 	}

@@ -14,7 +14,7 @@ func loadChanged(t *testing.T, changes ...string) (Job, error) {
 	path := filepath.Join(t.TempDir(), "job.toml")
 	text := "kind = 'run'\n[Workers]\nExecutor = 'mlp'\n[executor]\nrate = 1.0\nrevision = 'main'\nlora = {rank = 8, alpha = 16}\n"
 	require.NoError(t, os.WriteFile(path, []byte(text), 0o600))
-	return LoadChanged(path, 0, changes)
+	return Load(path, 0, changes...)
 }
 
 func TestAChangeIsAsIfItWereInTheFile(t *testing.T) {

@@ -52,6 +52,14 @@ func Done(e *scheduler.Execution) (map[string]bool, error) {
 	return done, err
 }
 
+// Fixed is scheduler.Reviser's Revise for a job whose results are in folders.
+func Fixed(tx store.Tx) []string {
+	if !tx.Has(doneTable) {
+		return nil
+	}
+	return []string{"kind", "data.dataset", "data.digest", "data.split"}
+}
+
 // Succeed ends the job. An earlier job's folders would pass for its own, so
 // they are first moved aside.
 func Succeed(e *scheduler.Execution) {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -24,6 +25,7 @@ const (
 // has none yet.
 func (t *training) restore() (*round.Checkpoint, error) {
 	stored, err := loadCheckpoints(t.job.Store, t.job.ID)
+	err = errors.Join(err, t.job.Store.Read(t.job.ID, func(tx store.Tx) error { return tx.Get(bestTable, "", &t.best) }))
 	if err != nil || len(stored) == 0 {
 		return nil, err
 	}
@@ -40,9 +42,13 @@ func (t *training) restore() (*round.Checkpoint, error) {
 			t.note("the checkpoint of round %d cannot be used: %v", c.Tally.Rounds, flaw)
 			continue
 		}
+		if n := len(t.job.Dataset.Train); n > 0 && c.Ledger.Opened > n*t.file.Data.Epochs {
+			return nil, fmt.Errorf("data.epochs is %d, and its checkpoint is in epoch %d already; raise that and resume, or take the weights with `hypha job export`",
+				t.file.Data.Epochs, (c.Ledger.Opened-1)/n+1)
+		}
 		t.kept = stored[i:]
 		t.note("going on from the checkpoint of round %d", c.Tally.Rounds)
-		return c, t.prune()
+		return c, t.job.Shelf.Keep(t.needed())
 	}
 	return nil, fmt.Errorf("its checkpoint cannot be used: %w; restore that file and resume, or run the job anew with another --out", damage)
 }
@@ -60,34 +66,59 @@ func (t *training) commit(ctx context.Context, c *round.Checkpoint) {
 		})
 	}
 	err := fetches.Wait()
+	var needed []bridge.Blob
 	t.job.Do(func() {
+		defer func() { needed = t.needed() }()
 		if !t.Run.Commits(c) || ctx.Err() != nil {
 			return
 		}
 		kept := append([]*round.Checkpoint{c}, t.kept[:min(len(t.kept), 1)]...)
+		best := t.rank(append(kept[:1:1], t.kept...))
 		if err == nil {
-			err = t.job.Store.Write(t.job.ID, func(tx store.Tx) error { return errors.Join(putCheckpoints(tx, kept), t.job.Record(tx)) })
+			err = t.job.Store.Write(t.job.ID, func(tx store.Tx) error {
+				return errors.Join(putCheckpoints(tx, kept), tx.Put(bestTable, "", best), t.job.Record(tx))
+			})
 		}
 		if err == nil {
-			t.kept = kept
+			t.kept, t.best = kept, best
 		}
 		t.Run.Committed(c, err, t.job.Now())
 		t.Act()
 	})
-	if err := t.prune(); err != nil {
+	if err := t.job.Shelf.Keep(needed); err != nil {
 		t.note("could not remove an old checkpoint: %v", err)
 	}
 }
 
-func (t *training) prune() error {
-	var needed []bridge.Blob
+// needed returns all that the job's shelf must keep.
+func (t *training) needed() (needed []bridge.Blob) {
 	for _, f := range t.job.Files {
 		needed = append(needed, f.Blob)
 	}
 	for _, c := range t.kept {
 		needed = append(needed, c.Blobs()...)
 	}
-	return t.job.Shelf.Keep(needed)
+	for _, r := range t.best {
+		needed = append(needed, r.Checkpoint.Blobs()...)
+	}
+	return needed
+}
+
+// Revise implements scheduler.Reviser.
+func (Kind) Revise(tx store.Tx, changed []string) (fixed []string, err error) {
+	var stored []storedCheckpoint
+	if err := tx.Get(checkpointsTable, "", &stored); err != nil || len(stored) == 0 || stored[0].Version == 0 {
+		return nil, err
+	}
+	if slices.Contains(changed, "train.codec") {
+		// A state holds the residual of the codec that made it.
+		for i, c := range stored {
+			stored[i].Checkpoint = withoutState(c.Checkpoint)
+		}
+		err = tx.Put(checkpointsTable, "", stored)
+	}
+	// The ledger's order follows the seed, and a version counts fragments.
+	return []string{"kind", "data.dataset", "data.digest", "data.seed", "train.fragments"}, err
 }
 
 // A storedCheckpoint has the first Points of its job's history.

@@ -2,6 +2,7 @@ package train
 
 import (
 	"context"
+	"maps"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/base/wait"
@@ -44,7 +45,13 @@ func (t *training) readJournal() *round.Journal {
 func (t *training) keepJournal(ctx context.Context) {
 	write := func() time.Duration {
 		var j journal
-		t.job.Do(func() { j = journal{t.Run.Journal(), t.spentSoFar()} })
+		t.job.Do(func() {
+			j = journal{t.Run.Journal(), t.spentSoFar()}
+			// Like a commit, it writes within the event, so that the ranking never names files that are gone.
+			if best := t.rank(t.kept); !maps.Equal(best, t.best) && t.job.Store.Write(t.job.ID, func(tx store.Tx) error { return tx.Put(bestTable, "", best) }) == nil {
+				t.best = best
+			}
+		})
 		began := time.Now()
 		_ = t.job.Store.Write(t.job.ID, func(tx store.Tx) error { return tx.Put(journalTable, "", j) }) // a commit reports a full disk
 		return time.Since(began)

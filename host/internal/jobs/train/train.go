@@ -41,6 +41,7 @@ type training struct {
 
 	disk       sync.Mutex // held while the shelf is being written or pruned
 	kept       []*round.Checkpoint
+	best       ranking
 	committing *round.Checkpoint
 	stopCommit context.CancelFunc
 	isAdapter  bool // the result is, and not a whole model
@@ -79,6 +80,9 @@ func (Kind) Begin(e *scheduler.Execution) (scheduler.Work, error) {
 		}
 		t.Course = course.New(cfg)
 		t.watchTransfers()
+		if e.Lasting = true; e.Finishing {
+			t.Finish()
+		}
 	})
 	e.Go(t.consultStrategy)
 	e.Go(t.consultPacer)
@@ -99,7 +103,7 @@ func (t *training) runConfig() round.Config {
 		},
 		Epochs: data.Epochs, SamplesPerRound: train.SamplesPerRound, MinTrainers: t.file.Workers.Min,
 		Overlap: train.Overlap, Quorum: train.Quorum, Grace: train.Grace.Duration, Stall: train.Stall.Duration,
-		ClipNorm: train.ClipNorm, EvaluateEvery: train.EvaluateEvery, CheckpointEvery: train.CheckpointEvery.Duration,
+		ClipNorm: train.ClipNorm, EvaluateEvery: train.EvaluateEvery, CheckpointEvery: train.CheckpointEvery.Duration, SaveScored: true,
 	}
 	if cfg.Auto.Aggregators = t.spreads(); cfg.Auto.Outer && train.Codec != "topk" {
 		// An aggregator of the first release cannot be tuned. These suit most runs better than its defaults.
@@ -120,7 +124,14 @@ func (t *training) runConfig() round.Config {
 // note logs from outside an event.
 func (t *training) note(format string, args ...any) { t.job.Do(func() { t.job.Note(format, args...) }) }
 
+// Finish implements scheduler.Finisher.
+func (t *training) Finish() {
+	t.Run.Stop(t.job.Now())
+	t.Act()
+}
+
 func (t *training) carry(effects round.Effects) {
+	t.job.Finishing = t.job.Finishing || t.Run.Stopped() // so that a restart does not train on
 	for _, plan := range effects.Plans {
 		select {
 		case t.plans <- plan:

@@ -58,6 +58,9 @@ func (t *training) Describe(v *scheduler.View, full bool) any {
 	if spent.Leased > 0 {
 		own.OverallUtilisation = min(p.Busy/spent.Leased.Seconds(), 1)
 	}
+	if t.Run.Stopped() {
+		p.Total = p.Used
+	}
 	if p.Used < p.Total && t.file.Train.Auto.Length {
 		own.TotalRounds += int((p.Total - p.Used + per - 1) / per)
 	} else if p.Used < p.Total {

@@ -117,6 +117,9 @@ func (t Tx) rows(table string) *bolt.Bucket {
 	return b.Bucket([]byte(t.job))
 }
 
+// Has reports whether the job has put a value under some key of a table.
+func (t Tx) Has(table string) bool { return t.rows(table) != nil }
+
 // Put stores a value.
 func (t Tx) Put(table, key string, value any) error {
 	b, err := t.tx.CreateBucketIfNotExists([]byte(table))

@@ -47,6 +47,8 @@ func (a *API) Handler() http.Handler {
 	query("GET /jobs/show", func(r *http.Request) (any, error) { return s.Show(id(r), false) })
 	query("POST /jobs/cancel", func(r *http.Request) (any, error) { return s.Cancel(id(r)) })
 	query("POST /jobs/resume", func(r *http.Request) (any, error) { return s.Resume(id(r)) })
+	query("POST /jobs/finish", func(r *http.Request) (any, error) { return jobs.Finish(s, id(r)) })
+	mux.Handle("POST /jobs/export", route(func(r *http.Request, e jobs.Export) (any, error) { return e.From(s, id(r)) }))
 	query("POST /jobs/remove", func(r *http.Request) (any, error) { return s.Remove(id(r)) })
 	query("GET /jobs/logs", func(r *http.Request) (any, error) {
 		offset, _ := strconv.ParseInt(r.URL.Query().Get("offset"), 10, 64) // none is the start

@@ -32,16 +32,18 @@ type Checkpoint struct {
 	Tally      Tally           `json:"tally"`
 }
 
-// Blobs returns the files of c.
+// Blobs returns the files of c. A stripe may be without its state.
 func (c *Checkpoint) Blobs() []bridge.Blob {
 	var blobs []bridge.Blob
-	for _, b := range []*bridge.Blob{c.Base.Layout, &c.Base.Weights, c.Base.Frozen} {
+	for _, b := range []*bridge.Blob{c.Base.Layout, &c.Base.Weights, c.Base.Frozen, c.Base.Export} {
 		if b != nil {
 			blobs = append(blobs, *b)
 		}
 	}
 	for _, s := range c.Stripes {
-		blobs = append(blobs, s.Weights, s.State)
+		if blobs = append(blobs, s.Weights); s.State.Digest != "" {
+			blobs = append(blobs, s.State)
+		}
 	}
 	return blobs
 }
@@ -49,7 +51,7 @@ func (c *Checkpoint) Blobs() []bridge.Blob {
 // heldBy returns a copy of c whose files are all on those peers.
 func (c Checkpoint) heldBy(peers ...string) *Checkpoint {
 	c.Base.Weights = heldBy(c.Base.Weights, peers...)
-	for _, b := range []**bridge.Blob{&c.Base.Frozen, &c.Base.Layout} {
+	for _, b := range []**bridge.Blob{&c.Base.Frozen, &c.Base.Layout, &c.Base.Export} {
 		if *b != nil {
 			*b = new(heldBy(**b, peers...))
 		}
@@ -95,6 +97,8 @@ type reach struct {
 	cut cut
 
 	saving    *Checkpoint // the aggregators are writing its stripes
+	scored    int         // the last version that should become a checkpoint because it is being scored
+	next      *Checkpoint // that one, while it waits for the commit before it
 	lastTried int         // the version of the last commit that failed
 }
 
@@ -118,7 +122,7 @@ func (a *archive) slow(now time.Time) bool {
 // racing reports whether the run is to end without a last checkpoint, which
 // would hold up the result for several times as long as that takes itself.
 func (a *archive) racing(now time.Time) bool {
-	return a.schedule.trained() && a.holdable && a.slow(now) && !a.paused() && a.active > 1
+	return a.schedule.trained() && a.holdable && a.slow(now) && !a.schedule.resting() && a.active > 1
 }
 
 func (a *archive) commit(c *Checkpoint, now time.Time) {
@@ -153,6 +157,10 @@ func (r *Run) Committed(c *Checkpoint, err error, now time.Time) {
 		if r.archive.seeder != nil {
 			r.evict(&r.archive.seeder.participant, "its first weights could not be saved: "+err.Error(), now)
 		}
+	}
+	if next := r.archive.next; next != nil {
+		r.archive.next = nil
+		r.archive.commit(next, now)
 	}
 	r.attendAll(now)
 	r.advance(now)
@@ -203,7 +211,7 @@ func (a *archive) requestSave(now time.Time) (saved bool) {
 		return false
 	}
 	saved = a.saving != nil && a.finishSave(now)
-	if a.saving != nil || a.schedule.closed == 0 || !a.wanted && !a.commitDue(now) {
+	if a.saving != nil || a.schedule.closed == 0 || !a.wanted && !a.commitDue(now) && a.scored != a.schedule.closed {
 		return saved
 	}
 	a.saving = a.present()
@@ -228,8 +236,16 @@ func (a *archive) finishSave(now time.Time) bool {
 		c.Stripes, agg.saved = append(c.Stripes, *agg.saved), nil
 	}
 	a.saving, a.snapshot, a.wanted = nil, c.start(), false
-	if a.commitDue(now) && c.Version > a.checkpoint.Version {
+	scored := a.scored == c.Version
+	if scored {
+		a.scored = 0
+	}
+	switch {
+	case c.Version <= a.checkpoint.Version:
+	case a.commitDue(now) || scored && a.committing == nil:
 		a.commit(c, now)
+	case scored && a.stored && c.Version > a.committing.Version:
+		a.next = c
 	}
 	return true
 }
@@ -245,7 +261,7 @@ func (a *archive) raiseFloor(size int64) {
 	}
 	perModel := min(a.checkpoint.Base.Weights.Size/max(size, 1), catchUpTurns/catchUpModels)
 	floor = max(floor, a.schedule.version-max(catchUpRounds*a.cfg.Training.Fragments, catchUpModels*int(max(perModel, 0))))
-	for _, c := range []*Checkpoint{a.saving, a.committing} {
+	for _, c := range []*Checkpoint{a.saving, a.committing, a.next} {
 		if c != nil && c.Version > 0 {
 			floor = min(floor, c.Version)
 		}

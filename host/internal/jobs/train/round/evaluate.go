@@ -51,7 +51,7 @@ func (s *scorer) requestEvaluation(now time.Time) {
 		if !saved && !s.archive.racing(now) || s.evaluation != nil && s.evaluation.Final {
 			return
 		} else if !saved && s.archive.stored {
-			s.archive.committing = nil
+			s.archive.committing, s.archive.next = nil, nil
 		}
 	case s.evaluation != nil || s.schedule.began.IsZero() || s.schedule.trained() || !s.evaluationDue(now):
 		return
@@ -71,6 +71,9 @@ func (s *scorer) requestEvaluation(now time.Time) {
 	s.serial++
 	s.evaluation = &evaluation{bridge.Evaluation{ID: s.serial, Version: s.schedule.version, Final: final}, best, now}
 	s.reorder(&best.participant)
+	if s.cfg.SaveScored && !final && !s.archive.slow(now) {
+		s.archive.scored = s.schedule.version
+	}
 	if final && s.archive.slow(now) {
 		s.mirror, s.mirrors = bridge.Evaluation{ID: s.serial, Version: s.schedule.version, Mirror: true}, nil
 		for _, t := range s.trainers {
@@ -114,7 +117,8 @@ func (s *scorer) evaluated(t *trainer, result bridge.Evaluated, now time.Time) {
 		if e.Final {
 			rounds = s.books.tally.Rounds
 		}
-		s.books.plot(Point{Round: rounds, Samples: s.books.samplesAt(rounds), Time: now, Metrics: metrics})
+		s.books.plot(Point{Round: rounds, Samples: s.books.samplesAt(rounds), Time: now, Metrics: metrics, Version: s.scoredAt})
+		s.effects.Marked = true
 	}
 	if e.Final {
 		files := map[string]bridge.Blob{}

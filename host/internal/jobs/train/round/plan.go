@@ -155,7 +155,7 @@ func (s *schedule) requestPlan(t *turn, now time.Time) {
 			plan.Round.Samples += max(p.quota, view.Done)
 		}
 	}
-	if len(plan.parts) < 2 || measured == 0 || plan.Round.Samples == 0 || s.paused() {
+	if len(plan.parts) < 2 || measured == 0 || plan.Round.Samples == 0 || s.resting() {
 		return
 	}
 	t.plan, s.effects.Plans = plan, append(s.effects.Plans, *plan)
@@ -228,7 +228,7 @@ func (s *schedule) replan(plan Plan, shares []int64, now time.Time) error {
 		return err
 	}
 	t := plan.turn
-	if t.plan == nil || &t.plan.parts[0] != &plan.parts[0] || !s.isOpen(t) || s.paused() {
+	if t.plan == nil || &t.plan.parts[0] != &plan.parts[0] || !s.isOpen(t) || s.resting() {
 		return nil
 	}
 	t.plan = nil

@@ -25,7 +25,7 @@ func (r *Run) Progress() Progress {
 	if r.archive.checkpoint != nil {
 		p.Saved = r.archive.checkpoint.Tally.Rounds
 	}
-	if done := p.Used - r.schedule.usedBefore; done > 0 && !r.schedule.began.IsZero() {
+	if done := p.Used - r.schedule.usedBefore; done > 0 && !r.stopped && !r.schedule.began.IsZero() {
 		p.Left = seconds(r.schedule.closedAt.Sub(r.schedule.began).Seconds() * float64(p.Total-p.Used) / float64(done))
 	}
 	return p
@@ -34,7 +34,13 @@ func (r *Run) Progress() Progress {
 // Used returns the samples that are counted in the model.
 func (r *Run) Used() int64 { return r.schedule.ledger.Used() }
 
-// Trained reports whether every row is counted.
+// Counted reports whether some of a trainer's rows are in the model.
+func (r *Run) Counted(id string) bool {
+	t := r.trainerByID[id]
+	return t != nil && t.counted
+}
+
+// Trained reports whether every row is counted, or the run has been stopped short of that.
 func (r *Run) Trained() bool { return r.schedule.trained() }
 
 // Collecting reports whether the finished model is on its way.

@@ -42,6 +42,7 @@ type roster struct {
 	generation int // counts from the start of the job
 	wire       int // the generation as tasks know it, which no other scheduler's life has used
 	stints     int
+	stopped    bool // it is to end without its remaining rows
 	finished   bool
 	frozenAt   time.Time // if it is not zero, the run stands still until it knows where to go on from
 
@@ -134,7 +135,7 @@ func (r *roster) aggregator(id string) *aggregator {
 	return nil
 }
 
-// paused reports whether the run should hand out no new rows.
+// paused reports whether the run lacks the participants to go on.
 func (r *roster) paused() bool {
 	return r.staying < r.cfg.MinTrainers ||
 		slices.ContainsFunc(r.aggregators, func(a *aggregator) bool { return a == nil || a.draining })

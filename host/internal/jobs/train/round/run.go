@@ -42,6 +42,8 @@ type Config struct {
 
 	EvaluateEvery   int // rounds; 0 for about ten times a run, as time allows
 	CheckpointEvery time.Duration
+	// SaveScored also makes a checkpoint of each version that is scored, unless that is slow.
+	SaveScored bool
 }
 
 // Auto says which settings a run chooses. It starts from those in its Config.
@@ -118,8 +120,8 @@ func New(cfg Config, from *Checkpoint, journal *Journal, now time.Time) (*Run, e
 		if _, err := r.schedule.ledger.Restore(from.Ledger); err != nil {
 			return nil, fmt.Errorf("the checkpoint does not fit the dataset: %w", err)
 		}
-		if n := len(from.Stripes); from.Version < 0 || from.Version > 0 && (n == 0 || n != cfg.Training.Stripes && !cfg.Auto.Aggregators) {
-			return nil, fmt.Errorf("the checkpoint has %d stripes of version %d, and the job %d aggregators", n, from.Version, cfg.Training.Stripes)
+		if from.Version < 0 || from.Version > 0 && len(from.Stripes) == 0 {
+			return nil, fmt.Errorf("the checkpoint has %d stripes of version %d", len(from.Stripes), from.Version)
 		}
 		r.archive.checkpoint, r.archive.stored, r.generation = from.heldBy(cfg.Self), true, from.Generation
 	}
@@ -307,14 +309,16 @@ func (r *Run) advance(now time.Time) {
 	if r.supply(now); r.frozen() {
 		return
 	}
+	r.schedule.windDown()
 	r.schedule.openTurns(now)
 	for r.closeTurn(now) || r.publish(now) {
+		r.schedule.windDown()
 		r.schedule.openTurns(now)
 	}
+	r.scorer.requestEvaluation(now) // which may want its version saved
 	if r.archive.requestSave(now) {
 		r.attendAll(now)
 	}
-	r.scorer.requestEvaluation(now)
 	r.excuseAggregators()
 }
 

@@ -51,7 +51,7 @@ func (a *archive) baseFor(m *participant) *bridge.Base {
 		return nil
 	}
 	base := c.Base
-	if !m.modern() {
+	if base.Export = nil; !m.modern() {
 		base.Layout = nil
 	} else if m.version < 0 {
 		base.Weights.Peers = a.swarm(base.Weights.Peers[0], m, nil)

@@ -41,6 +41,7 @@ type Point struct {
 	Time     time.Time          `json:"time"`
 	Metrics  map[string]float64 `json:"metrics"`
 	Settings Settings           `json:"settings,omitzero"` // of a round
+	Version  int                `json:"version,omitempty"` // of the weights that it describes
 }
 
 // A Measurement is one trainer's metrics, or with no Worker those of the run.
@@ -101,7 +102,7 @@ func (b *books) endRound(settings Settings, now time.Time) map[string]float64 {
 		return nil
 	}
 	metrics := b.round.Values("")
-	b.plot(Point{Round: b.tally.Rounds, Samples: b.schedule.ledger.Used(), Time: now, Metrics: metrics, Settings: settings})
+	b.plot(Point{Round: b.tally.Rounds, Samples: b.schedule.ledger.Used(), Time: now, Metrics: metrics, Settings: settings, Version: b.schedule.closed})
 	b.round = nil
 	return metrics
 }

@@ -27,8 +27,9 @@ type trainer struct {
 	stint int
 	parts []*part // of this stint, until their rows are used
 
-	strikes        int // refusals since it last had rows counted
-	misses         int // late turns since then
+	counted        bool // some of its rows are in the model
+	strikes        int  // refusals since it last had rows counted
+	misses         int  // late turns since then
 	suspendedUntil time.Time
 
 	pace

@@ -118,7 +118,7 @@ func (s *schedule) needs(turn int) int { return max(0, turn-s.cfg.Overlap) }
 
 // target returns how many samples a turn that already holds some should have.
 func (s *schedule) target(turn int, held int64) int64 {
-	if s.paused() {
+	if s.resting() {
 		return 0
 	}
 	fragments := int64(s.cfg.Training.Fragments)
@@ -279,7 +279,7 @@ func (r *Run) closeTurn(now time.Time) bool {
 			if lot := &tr.parts[0].lot; lot.Rows > 0 {
 				r.books.tally.Samples[tr.worker] += lot.Rows
 				r.schedule.ledger.Use(lot)
-				tr.strikes, tr.misses = 0, 0
+				tr.strikes, tr.misses, tr.counted = 0, 0, true
 			}
 			tr.parts = tr.parts[1:]
 		}
@@ -294,7 +294,7 @@ func (r *Run) closeTurn(now time.Time) bool {
 	return true
 }
 
-func (s *schedule) trained() bool { return s.ledger.Used() == s.ledger.Total() }
+func (s *schedule) trained() bool { return s.ledger.Used() == s.ledger.Total() || s.stoppedShort() }
 
 func latest(a, b time.Time) time.Time {
 	if a.After(b) {
