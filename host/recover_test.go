@@ -101,7 +101,7 @@ func TestFinishEndsTrainingAsASuccessFromWhichItCanGoOn(t *testing.T) {
 				c.workers(2)
 				text := trainingJob("count = 2", "samples_per_round = 600\n"+settings)
 				j := c.submit(c.add("scheduler"), text)
-				before := j.saves(1).Samples
+				before := j.saves(2).Samples
 				if time.Sleep(time.Second / 2); stopped {
 					j.cancel()
 				}

@@ -4,6 +4,7 @@ package tomlfile
 
 import (
 	"bytes"
+	"cmp"
 	"encoding"
 	"errors"
 	"fmt"
@@ -50,7 +51,7 @@ func Decode(name string, text []byte, into any) (map[string]any, error) {
 	}
 	bad, ok := errors.AsType[*toml.DecodeError](err)
 	if !ok {
-		return nil, fmt.Errorf("%s: %w", name, err)
+		return nil, cmp.Or(findBare(name, text, root), fmt.Errorf("%s: %w", name, err))
 	}
 	cause := strings.TrimPrefix(bad.Error(), "toml: ")
 	if t := typeAt(root, bad.Key()); t != nil && len(bad.Key()) > 0 && strings.HasPrefix(cause, "cannot") {

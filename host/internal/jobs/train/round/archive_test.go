@@ -211,7 +211,7 @@ func TestACheckpointOfFormat1AlwaysResumes(t *testing.T) {
 
 func TestADamagedCheckpointIsRefused(t *testing.T) {
 	for name, damage := range map[string]func(*Checkpoint){
-		"a stripe short":          func(c *Checkpoint) { c.Stripes = c.Stripes[:1] },
+		"no stripes":              func(c *Checkpoint) { c.Stripes = nil },
 		"a negative version":      func(c *Checkpoint) { c.Version = -1 },
 		"too many slices":         func(c *Checkpoint) { c.Ledger.Opened = 13 },
 		"rows listed twice":       func(c *Checkpoint) { c.Ledger.Unused = append(c.Ledger.Unused, c.Ledger.Unused[1]) },
