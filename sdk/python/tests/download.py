@@ -1,10 +1,8 @@
-"""Puts the model that the tests fine-tune in the cache, unless it is there."""
+"""Puts the models that the tests fine-tune in the cache, unless they are there."""
 
 from huggingface_hub import hf_hub_download, try_to_load_from_cache
 
-MODEL = "distilbert/distilgpt2"
-
-for name in (
+FILES = (
     "config.json",
     "generation_config.json",
     "model.safetensors",
@@ -12,6 +10,9 @@ for name in (
     "tokenizer_config.json",
     "vocab.json",
     "merges.txt",
-):
-    if not isinstance(try_to_load_from_cache(MODEL, name), str):
-        hf_hub_download(MODEL, name)
+)
+
+for model in ("distilbert/distilgpt2", "HuggingFaceTB/SmolLM2-135M-Instruct"):
+    for name in FILES:
+        if not isinstance(try_to_load_from_cache(model, name), str):
+            hf_hub_download(model, name)

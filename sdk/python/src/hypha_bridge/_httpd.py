@@ -2,7 +2,10 @@
 
 import contextlib
 import json
+import re
+import select
 import signal
+import socket
 import socketserver
 import threading
 from http import HTTPStatus
@@ -11,7 +14,6 @@ from typing import Any
 
 from ._errors import HyphaError
 
-_MAX_BODY = 1 << 20
 _MAX_CONNECTIONS = 256
 
 
@@ -27,6 +29,12 @@ class Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
     timeout = 600  # longer than Go's clients keep an idle connection, so that they are the ones to close it
+    max_body = 1 << 20
+
+    @property
+    def route(self) -> str:
+        """The path, without a query or a last slash."""
+        return self.path.partition("?")[0].rstrip("/")
 
     def post(self, body: dict[str, Any]) -> None:
         """Answer a POST, or raise `Refusal`."""
@@ -37,7 +45,10 @@ class Handler(BaseHTTPRequestHandler):
             self.post(self._body())
         except Refusal as refusal:
             self.close_connection = True  # some of the body may be unread
-            self.reply({"error": str(refusal)}, refusal.status)
+            self.refuse(refusal)
+
+    def refuse(self, refusal: Refusal) -> None:
+        self.reply({"error": str(refusal)}, refusal.status)
 
     def reply(self, value: object, status: HTTPStatus = HTTPStatus.OK) -> None:
         body = json.dumps(value).encode() + b"\n"
@@ -49,6 +60,23 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body)
 
+    def begin_stream(self, content_type: str) -> None:
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Cache-Control", "no-cache")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.send_header("Transfer-Encoding", "chunked")
+        self.end_headers()
+
+    def send_chunk(self, text: str) -> None:
+        """An empty one ends the stream."""
+        data = text.encode()
+        self.wfile.write(b"%x\r\n%b\r\n" % (len(data), data))
+
+    def client_has_left(self) -> bool:
+        readable, _, _ = select.select([self.connection], [], [], 0)
+        return bool(readable) and not self.connection.recv(1, socket.MSG_PEEK)
+
     def handle(self) -> None:
         with contextlib.suppress(ConnectionError):  # the client has gone, and cannot be told
             super().handle()
@@ -57,18 +85,36 @@ class Handler(BaseHTTPRequestHandler):
         """Keep requests out of the log."""
 
     def _body(self) -> dict[str, Any]:
-        length = self.headers.get("Content-Length", "0")
-        if "Transfer-Encoding" in self.headers or not length.isdecimal():
-            raise Refusal("send the body with a Content-Length", HTTPStatus.LENGTH_REQUIRED)
-        if len(length) > 9 or int(length) > _MAX_BODY:
-            raise Refusal(f"the body is over the limit of {_MAX_BODY} bytes", HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
+        data = self._chunks() if "Transfer-Encoding" in self.headers else self._sized()
         try:
-            body = json.loads(self.rfile.read(int(length)) or "{}")
+            body = json.loads(data or "{}")
         except (ValueError, RecursionError) as error:
             raise Refusal(f"the body is not JSON: {error}") from None
         if not isinstance(body, dict):
             raise Refusal("the body must be a JSON object")
         return body
+
+    def _sized(self) -> bytes:
+        if not re.fullmatch("[0-9]{1,18}", length := self.headers.get("Content-Length", "0")):
+            raise Refusal("send the body with a Content-Length", HTTPStatus.LENGTH_REQUIRED)
+        self._check_size(int(length))
+        return self.rfile.read(int(length))
+
+    def _chunks(self) -> bytes:
+        data = bytearray()
+        while head := re.fullmatch(rb"([0-9a-fA-F]{1,15})(;.*)?\r\n", self.rfile.readline(256)):
+            size = int(head[1], 16)
+            self._check_size(len(data) + size)
+            data += self.rfile.read(size)
+            if self.rfile.read(2) != b"\r\n":
+                break
+            if not size:
+                return bytes(data)
+        raise Refusal("the body's chunks are malformed, or have a trailer")
+
+    def _check_size(self, size: int) -> None:
+        if size > self.max_body:
+            raise Refusal(f"the body is over the limit of {self.max_body} bytes", HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
 
 
 class Server(socketserver.ThreadingTCPServer):

@@ -1,38 +1,49 @@
-"""One column of text from a table in CSV or JSON."""
+"""The records of a table in CSV, JSON or Parquet."""
 
 import csv
 import itertools
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import IO
+
+from ._errors import require
 
 JSON = (".jsonl", ".ndjson", ".json")
 CSV = (".csv", ".tsv", ".tab")
+PARQUET = (".parquet", ".pq")
+ALL = JSON + CSV + PARQUET
+
+Records = Iterator[tuple[str, object]]
+"""Each with its place in the file, such as "line 7"."""
+
+IsHeader = Callable[[Collection[str]], bool]
+"""Tells whether some folded names are those of the wanted columns."""
 
 _CHUNK = 1 << 16  # characters
 _MAX_RECORD = 1 << 28  # characters: a long book fits, and a quote left open is noticed
 _TITLE_LINES = 20  # that may come before a header
+_PARQUET_ROWS = 256  # read at once
 _BETWEEN = re.compile(r"[\s,]*")
 
 
-def column(text: IO[str], extension: str, key: str) -> Iterator[str]:
-    """Yield the column's cells. A null is an empty one."""
-    return _from_csv(text, key) if extension in CSV else _from_json(text, key)
+class NoHeader(Exception):
+    """No line at the top of a CSV file names the wanted columns."""
 
 
-def _from_json(text: IO[str], key: str) -> Iterator[str]:
-    for line, record in _records(text):
-        value = record.get(key, 0) if isinstance(record, dict) else 0
-        if value is None or value != value:  # pandas writes NaN for a gap
-            continue
-        # JSON can spell half of a surrogate pair, which no tokenizer takes.
-        if not isinstance(value, str) or re.search("[\ud800-\udfff]", value):
-            raise ValueError(f'line {line} is not an object with text under "{key}"; name the key with --text')
-        yield value
+def from_parquet(file: IO[bytes]) -> Records:
+    require("transformers", "pyarrow")
+    import pyarrow.parquet
+
+    try:
+        batches = pyarrow.parquet.ParquetFile(file).iter_batches(_PARQUET_ROWS)
+        for number, record in enumerate(itertools.chain.from_iterable(batch.to_pylist() for batch in batches), 1):
+            yield f"row {number}", record
+    except pyarrow.ArrowException as error:
+        raise ValueError(f"it cannot be read as Parquet; if it is cut short, fetch it again ({error})") from None
 
 
-def _records(text: IO[str]) -> Iterator[tuple[int, object]]:
+def from_json(text: IO[str]) -> Records:
     """Yield values that follow one another, or are in one array, with the line that each starts on."""
     decode = json.JSONDecoder().raw_decode
     held, at, line, in_array = "", 0, 1, False
@@ -56,28 +67,29 @@ def _records(text: IO[str]) -> Iterator[tuple[int, object]]:
                 return
             advice = "correct it" if faulty else "if the file is cut short, fetch it again"
             raise ValueError(f"line {line} is not valid JSON; {advice}") from None
-        yield line, record
+        yield f"line {line}", record
         line, at = line + held.count("\n", at, end), end
 
 
-def _fold(name: str) -> str:
+def fold(name: str) -> str:
     return " ".join(name.split()).casefold()
 
 
-def _header(text: IO[str], key: str) -> tuple[int, str, list[str]]:
-    """Read up to the first line that names the column, and return its number, separator and names."""
+def _header(text: IO[str], is_header: IsHeader) -> tuple[int, str, list[str]]:
+    """Read up to the first line that names the columns, and return its number, separator and names."""
     for number, line in enumerate(itertools.islice(text, _TITLE_LINES), 1):
         for separator in sorted(",\t;|", key=line.count, reverse=True):
-            names = [_fold(name) for name in next(csv.reader([line], delimiter=separator), [])]
-            if _fold(key) in names:
+            names = [fold(name) for name in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+            if is_header(names):
                 return number, separator, names
-    raise ValueError(f'it has no column "{key}"; name the one that holds the text with --text')
+    raise NoHeader
 
 
-def _from_csv(text: IO[str], key: str) -> Iterator[str]:
+def from_csv(text: IO[str], is_header: IsHeader) -> Records:
+    """Yield rows by their columns' folded names. Of two columns with one name, the first counts."""
     csv.field_size_limit(_MAX_RECORD)
-    above, separator, names = _header(text, key)
-    index, needed = names.index(_fold(key)), max(i for i, name in enumerate(names) if name) + 1
+    above, separator, names = _header(text, is_header)
+    needed = max(i for i, name in enumerate(names) if name) + 1
     # A quote that is left open swallows this last line.
     rows = csv.reader(itertools.chain(text, ["\uffff"]), delimiter=separator)
     last = 0
@@ -94,4 +106,4 @@ def _from_csv(text: IO[str], key: str) -> Iterator[str]:
                 f"line {line} has {len(cells)} cells, and the header has {needed}; "
                 f"put text that holds {separator!r} in quotes"
             )
-        yield cells[index]
+        yield f"line {line}", dict(reversed(list(zip(names, cells, strict=False))))

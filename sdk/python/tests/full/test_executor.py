@@ -6,6 +6,8 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
+import openai
+import peft
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -14,6 +16,7 @@ from transformers import AutoModelForCausalLM, GPT2Config, GPT2LMHeadModel, PreT
 
 from harness import PATIENCE, Background, host, hub, job_file, run, run_job
 from hypha_bridge import tokenize
+from tiny import run_command
 
 TOKEN = "hf_notToBeShown0123456789"
 
@@ -31,9 +34,7 @@ def tiny(tmp_path_factory, opticks):
     GPT2LMHeadModel(config).save_pretrained(folder / "tiny", max_shard_size="50KB")
     (folder / "text").write_text(opticks.read_text()[:20_000])
     flags = ["--model", folder / "tiny", "--out", folder / "datasets/text", "--context", 32]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "argv", ["tokenize", str(folder / "text"), *map(str, flags)])
-        tokenize._main()
+    run_command(tokenize, folder / "text", *flags)
     return folder
 
 
@@ -78,6 +79,29 @@ def test_private_sharded_model_trains_in_bf16_with_frozen_layers(state, tiny, tm
     assert model.lm_head.weight is model.transformer.wte.weight
     unchanged = {name for name, value in model.state_dict().items() if torch.equal(value, before[name].float())}
     assert unchanged == {name for name in before if ".h.0." in name}
+
+
+def test_adapter_is_trained_and_served_while_each_task_fetches_the_base(state, tiny, tmp_path):
+    (tmp_path / "job-out").mkdir()
+    (tmp_path / "job-out/model.safetensors").touch()
+    job = train(state, tmp_path, "succeeded", lora={"rank": 4}, learning_rate=0.02)
+    assert "already holds model.safetensors" in job["log"]
+    (tmp_path / "job-out/model.safetensors").unlink()
+    base = AutoModelForCausalLM.from_pretrained(tiny / "tiny")
+    model, rows = peft.PeftModel.from_pretrained(base, job["out"]), load_file(next(tiny.glob("datasets/text/test/*")))
+    rows = rows["input_ids"].long()
+    assert model(rows, labels=rows).loss.item() == pytest.approx(job["metrics"]["test_loss"], abs=1e-4)
+    assert job["metrics"]["test_loss"] < 5.6, "it starts at log(300), which is 5.7"
+
+    workers, executor = {"executor": "causal-lm", "memory": "2GiB"}, {"model": "job-out", "token": TOKEN}
+    file = job_file(tmp_path, kind="serve", files=["job-out"], workers=workers, executor=executor)
+    with Background("hypha", "job", "run", file, "--state", state) as served:
+        url = served.expect(r"(?<=serving at )\S+")
+        served.expect("is ready")
+        with openai.OpenAI(base_url=url + "/v1", api_key="any") as client:
+            reply = client.completions.create(model="any", prompt=rows[0].tolist(), max_tokens=8, temperature=0)
+    greedy = model.generate(rows[:1], max_new_tokens=8)[0, rows.shape[1] :]
+    assert reply.choices[0].text == PreTrainedTokenizerFast.from_pretrained(tiny / "tiny").decode(greedy)
 
 
 def test_model_is_pretrained_from_its_config_alone(state, tiny, tmp_path):

@@ -1,7 +1,6 @@
 """What the stock executor loads and learns, with tiny random models and no host."""
 
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import peft
@@ -11,41 +10,7 @@ import transformers
 from transformers import AutoModelForCausalLM
 
 from hypha_bridge import HyphaError
-from hypha_bridge._training import pytorch
-from hypha_bridge._training.measures import Means
-from hypha_bridge.causal_lm import _load, _settings, _source, _train
-
-SIZES = {"vocab_size": 50, "hidden_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2}
-ROWS = torch.randint(50, (6, 12), generator=torch.Generator().manual_seed(0))
-
-
-def save(folder: Path, kind: str = "llama", auto: Any = AutoModelForCausalLM, **config: Any) -> Any:
-    torch.manual_seed(0)
-    model = auto.from_config(transformers.AutoConfig.for_model(kind, **SIZES, intermediate_size=32, **config))
-    model.save_pretrained(folder)
-    return model
-
-
-def load(work: Path, role: str = "trainer", **table: Any) -> Any:
-    settings = _settings.parse({"model": "m", **table}, trusted=False)
-    folder, adapter = (gather(settings, work, None, False) for gather in (_source.gather, _source.gather_adapter))
-    task = SimpleNamespace(role=role, resources=SimpleNamespace(gpu=0))
-    return _load.model(folder, adapter, settings, task, False)
-
-
-def train(work: Path, batches: list[dict[str, torch.Tensor]], **table: Any) -> SimpleNamespace:
-    """Run the executor's loop, and then score the same batches as a trainer does."""
-    model, losses, joined = load(work, **table), [], {}
-    job = SimpleNamespace(progress=0.5, batches=lambda: batches, step=lambda loss: losses.append(float(loss)))
-    data = SimpleNamespace(kind="text", tensors=[SimpleNamespace(name="input_ids", shape=(12,))])
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_train, "join", lambda _, **hooks: joined.update(hooks) or job)
-        _train.train(model, work, _settings.parse({"model": "m", **table}, trusted=False), data)
-    means = Means()
-    with torch.no_grad():
-        for batch in batches:
-            means.add(pytorch.detached(joined["evaluate"](model.eval(), batch)), len(batch["labels"]))
-    return SimpleNamespace(model=model, losses=losses, test_loss=means.values()["loss"])
+from tiny import ROWS, load, save, train
 
 
 def test_bfloat16_learns_as_float32_does_at_the_default_rate(tmp_path: Path) -> None:

@@ -17,6 +17,12 @@ from hypha_bridge.causal_lm import _settings, _source
         ({"model": "m", "learning_rate": "fast"}, 'learning_rate is "fast"; it must be a number'),
         ({"model": "m", "token": "hf_secret\n"}, "token is malformed"),
         ({"model": "m", "from_scratch": True, "weights": "w"}, "remove it, or executor.weights"),
+        ({"model": "m", "lora": 16}, "lora is 16; it must be true, or a table"),
+        ({"model": "m", "lora": {"r": 16}}, "no setting executor.lora.r; the nearest is rank"),
+        ({"model": "m", "lora": {"lora_alpha": 16}}, "nearest is alpha"),
+        ({"model": "m", "lora": {"rank": 0}}, "executor.lora.rank is 0"),
+        ({"model": "m", "lora": {}, "from_scratch": True}, "remove it, or executor.from_scratch"),
+        ({"model": "m", "lora": True, "freeze": ["*"]}, "replace executor.freeze with lora.modules"),
         ({"model": "m", "trust_remote_code": True}, "needs a worker with allow_commands"),
     ],
 )
@@ -30,26 +36,36 @@ def test_rate_follows_the_runs_progress():
     assert [settings.rate(progress) for progress in (0, 0.05, 0.3, 0.75, 1)] == [0, 1, 2, 1, 0]
 
 
+def no_hub(settings, name):
+    raise FileNotFoundError("the server answered 404")
+
+
 @pytest.fixture
 def gather(tmp_path):
-    def no_hub(name):
-        raise FileNotFoundError("the server answered 404")
-
     def gather(files, trusted=False, **table):
         (tmp_path / "work/m").mkdir(parents=True, exist_ok=True)
         for name, content in {"config.json": {}, **files}.items():
             (tmp_path / "work/m" / name).write_text(json.dumps(content))
-        return _source.gather(_settings.parse({"model": "m", **table}, trusted), tmp_path / "work", no_hub, trusted)
+        gatherer = _source.Gatherer(tmp_path / "work", tmp_path, no_hub, trusted)
+        return gatherer.gather(_settings.parse({"model": "m", **table}, trusted)).folder
 
     return gather
 
 
 def test_transformers_is_shown_only_plain_data(gather):
     config = {"n_layer": 2, "auto_map": {}, "transformers_weights": "x", "inner": {"attn_implementation": "a/b"}}
-    others = dict.fromkeys(["model.safetensors", "adapter_config.json", "modeling.py", "pytorch_model.bin"])
+    others = dict.fromkeys(["model.safetensors", "modeling.py", "pytorch_model.bin"])
     folder = gather({"config.json": config, **others})
     assert {path.name for path in folder.iterdir()} == {"config.json", "model.safetensors"}
     assert json.loads((folder / "config.json").read_text()) == {"n_layer": 2, "inner": {}}
+
+
+def test_tokenizer_is_shown_no_setting_that_names_a_file(gather):
+    plain = {"eos_token": "</s>", "chat_template": "", "legacy": False}
+    naming = {"vocab_file": "/a", "merges": "/b", "fast_tokenizer_files": [], "tokenizer_class": "AutoModel"}
+    names = ["special_tokens_map.json", "tokenizer_config.json"]
+    folder = _source.plain_tokenizer(gather({"model.safetensors": 0, **dict.fromkeys(names, plain | naming)}))
+    assert [json.loads((folder / name).read_text()) for name in names] == [plain, plain]
 
 
 def test_pickled_weights_need_allow_commands(gather):
@@ -98,9 +114,10 @@ def test_from_scratch_needs_only_a_config(gather, model):
 def test_adapter_is_plain_lora_unless_commands_are_allowed(tmp_path):
     def adapter(**config):
         (tmp_path / "adapter_config.json").write_text(json.dumps(config))
-        return _source.gather_adapter(_settings.parse({"model": "."}, False), tmp_path, None, False)
+        return _source.Gatherer(tmp_path, tmp_path, no_hub, False).gather(_settings.Settings(".")).adapter
 
-    (tmp_path / "adapter_model.bin").touch()
+    for name in ("config.json", "model.safetensors", "adapter_model.bin"):
+        (tmp_path / name).write_text("{}")
     with pytest.raises(HyphaError, match=r"no adapter_model\.safetensors"):
         adapter(peft_type="LORA")
     (tmp_path / "adapter_model.safetensors").touch()
@@ -108,3 +125,12 @@ def test_adapter_is_plain_lora_unless_commands_are_allowed(tmp_path):
         adapter(peft_type="XLORA")
     folder = adapter(peft_type="LORA", r=2, megatron_core="some.module", auto_mapping={})
     assert json.loads((folder / "adapter_config.json").read_text()) == {"peft_type": "LORA", "r": 2}
+
+
+def test_adapter_may_not_name_a_base_outside_the_work_folder(gather, tmp_path):
+    for name in ("config.json", "model.safetensors"):
+        (tmp_path / name).write_text("{}")
+    config = {"peft_type": "LORA", "base_model_name_or_path": str(tmp_path)}
+    with pytest.raises(HyphaError, match="which was not found"):
+        gather({"adapter_config.json": config, "adapter_model.safetensors": 0})
+    assert (gather({}, trusted=True) / "model.safetensors").resolve() == tmp_path / "model.safetensors"

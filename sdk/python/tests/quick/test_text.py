@@ -33,7 +33,7 @@ SAVED = {
 
 def read(path, content):
     path.write_bytes(content)
-    return list(_documents.pieces(path, "text", None))
+    return list(_documents.read([path], "text", None))
 
 
 @pytest.mark.parametrize("name", SAVED)
@@ -73,7 +73,7 @@ def test_records_that_straddle_reads_are_whole(tmp_path: Path) -> None:
     texts = [f"{i} " + "é" * (i * i % 9000) for i in range(100)]
     path = tmp_path / "long.json"
     path.write_text(json.dumps([{"text": text, "n": 1.5} for text in texts], indent=1))
-    assert list(_documents.pieces(path, "text", None))[::2] == texts
+    assert list(_documents.read([path], "text", None))[::2] == texts
 
 
 def test_readme_is_text_only_among_pages(tmp_path: Path) -> None:

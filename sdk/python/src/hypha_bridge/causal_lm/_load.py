@@ -1,23 +1,38 @@
 """Loads a gathered model, and says plainly why it cannot."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
-import tokenizers
 import torch
 import transformers
 
 from .._errors import HyphaError
 from .._task import Task
+from . import _source
 from ._settings import Settings
+from ._source import Files
 
 _ROUNDING = 1e-5  # a mask leaves later tokens no influence at all, but a convolution by FFT leaves a trace
 
 
-def model(folder: Path, adapter: Path | None, settings: Settings, task: Task, trusted: bool) -> Any:
-    device = _device(task)
+def model(files: Files, device: torch.device, trusted: bool, serving: bool) -> Any:
+    """Return a PeftModel if an adapter is to be trained, and otherwise a plain model."""
+    loaded, lora = _base(files.folder, files.settings.at(files.commit), device, trusted), files.settings.lora
+    if not files.adapter and not lora:
+        return loaded
+    from . import _lora
+
+    if lora:
+        return _lora.apply(loaded, files.adapter, lora) if files.adapter else _lora.attach(loaded, lora)
+    assert files.adapter
+    adapted = _lora.apply(loaded, files.adapter, None)
+    if serving and files.settings.dtype == "bfloat16":  # merging would round the adapter's changes
+        return adapted.get_base_model()
+    return _lora.merged(adapted).requires_grad_()
+
+
+def _base(folder: Path, settings: Settings, device: torch.device, trusted: bool) -> Any:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     options: dict[str, Any] = {"trust_remote_code": False, "use_safetensors": None if trusted else True}
@@ -45,8 +60,6 @@ def model(folder: Path, adapter: Path | None, settings: Settings, task: Task, tr
         )
     if missing := report["missing_keys"]:
         raise HyphaError(f'the weights do not fit the model: they lack the tensor "{min(missing)}"')
-    if adapter and not settings.trust_remote_code:  # or transformers has found it already
-        return _adapted(loaded, adapter, merge=task.role == "trainer")
     return loaded
 
 
@@ -89,42 +102,26 @@ def _sees_ahead(model: Any) -> bool:
     return bool(influence[1:].sum() > _ROUNDING * influence[0])
 
 
-def _adapted(model: Any, adapter: Path, merge: bool) -> Any:
-    import peft
-
+def tokenizer(files: Files, trusted: bool) -> Any:
+    """Load it as hypha_bridge.tokenize does: a tokenizer's class may split text otherwise than its file says."""
+    name = files.settings.model
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", ".*missing adapter keys")
-            adapted = peft.PeftModel.from_pretrained(model, str(adapter))
-        return adapted.merge_and_unload().requires_grad_() if merge else adapted.get_base_model()
-    except Exception as error:  # peft raises nothing narrower
-        cause = " ".join(str(error).split())
-        raise HyphaError(f"the adapter does not fit the model: {cause:.300}; give it its own base model") from None
-
-
-def tokenizer(folder: Path, settings: Settings, trusted: bool) -> Any:
-    """Return a tokenizers.Tokenizer. Its own file is plain data, whereas transformers' may name others to read."""
-    try:
-        if (path := folder / "tokenizer.json").exists():
-            loaded = tokenizers.Tokenizer.from_file(str(path))
-        elif trusted:
-            loaded = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False).backend_tokenizer
-        else:
+        if not trusted and not (files.folder / "tokenizer.json").exists():
             raise FileNotFoundError("it has no tokenizer.json")
+        folder = files.folder if trusted else _source.plain_tokenizer(files.folder)
+        loaded = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
     except Exception as error:  # tokenizers raises nothing narrower
-        raise HyphaError(f'cannot load the tokenizer of "{settings.model}": {error}') from None
-    if not loaded.get_vocab_size(with_added_tokens=False):
-        raise HyphaError(f'"{settings.model}" has no tokenizer.json; put the one that it was trained with beside it')
-    loaded.no_padding()
-    loaded.no_truncation()
+        raise HyphaError(f'cannot load the tokenizer of "{name}": {error}') from None
+    if not loaded.encode("a", add_special_tokens=False):  # transformers makes an empty one from a bare config
+        raise HyphaError(f'"{name}" has no tokenizer.json; put the one that it was trained with beside it')
     return loaded
 
 
-def _device(task: Task) -> torch.device:
+def device(task: Task) -> torch.device:
     if not task.resources.gpu:
         return torch.device("cpu")
     if not torch.cuda.is_available():
         raise HyphaError(f"the task has leased a GPU, but PyTorch {torch.__version__} finds none; check its build")
-    device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-    torch.cuda.set_device(device)
-    return device
+    leased = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+    torch.cuda.set_device(leased)
+    return leased

@@ -7,12 +7,11 @@ from typing import Any
 import torch
 
 from .._errors import HyphaError
+from .._textset import MASKED
 from .._training.measures import Weighted
 from ._settings import Settings
 
 Batch = dict[str, torch.Tensor]
-
-_MASKED = -100  # the label of a token that is not to be predicted
 
 
 @dataclass(frozen=True)
@@ -41,11 +40,13 @@ class Loss:
         return [part for part in self._cut(batch) if part.tokens] or [Part(unmasked, 0)]
 
     def _cut(self, batch: Batch) -> Iterator[Part]:
-        tokens = (batch["labels"][:, 1:] != _MASKED).sum(1).tolist()  # nothing predicts the first
-        size = self._size or len(tokens)
-        for at in range(0, len(tokens), size):
-            rows = {name: values[at : at + size] for name, values in batch.items()}
-            yield Part(rows | {"labels": rows["labels"].long()}, sum(tokens[at : at + size]))
+        """Put rows of like length together, and leave out what follows a part's last label, such as padding."""
+        labelled = batch["labels"][:, 1:] != MASKED  # nothing predicts the first
+        ends = (labelled * torch.arange(2, labelled.shape[1] + 2, device=labelled.device)).amax(1)
+        for numbers in ends.argsort(descending=True, stable=True).split(self._size or len(ends)):
+            end, shape = int(ends[numbers[0]]), batch["labels"].shape
+            rows = {name: it[numbers, :end] if it.shape == shape else it[numbers] for name, it in batch.items()}
+            yield Part(rows | {"labels": rows["labels"].long()}, int(labelled[numbers].sum()))
 
     def total(self, network: Any, part: Part) -> Any:
         """Return the sum over a part's tokens."""

@@ -5,15 +5,21 @@ the worker lets jobs run code anyway, only files known to be plain data are
 gathered, and such instructions are taken out of the configuration.
 """
 
+import functools
 import json
 import re
+import shutil
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from .._bridge import Bridge
-from .._errors import BridgeError, HyphaError
+from blake3 import blake3
+
+from .. import _tensorfile
+from .._errors import HyphaError
+from ._hub import Hub, Repository
 from ._settings import Settings
 
 TOKENIZER_FILES = (
@@ -28,108 +34,193 @@ TOKENIZER_FILES = (
 )
 _WEIGHTS = ("model.safetensors", "model.safetensors.index.json")
 _PICKLES = ("pytorch_model.bin", "pytorch_model.bin.index.json")
-_ADAPTER = "adapter_config.json"
+ADAPTER_CONFIG, ADAPTER_WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
+BASE_DIGEST = "hypha.base_digest"
+"""In the metadata of an adapter's weights: the `Files.digest` of the model that it was trained on."""
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 _INSTRUCTION = re.compile(r"auto_map|transformers_weights|configuration_files|fusion_config|_implementation|kernels")
 _ADAPTER_INSTRUCTION = re.compile(r"auto_mapping|megatron|base_model_name_or_path|runtime_config")
+_TOKENIZER_SETTING = re.compile(r"\w+_token|\w+_special_tokens|added_tokens_decoder|chat_template")
+_TOKENIZER_CLASS = re.compile(r"\w+Tokenizer(Fast)?|TokenizersBackend")
 
 Source = Callable[[str], Path]
 """Returns one of a model's files by name, or raises FileNotFoundError."""
 
 
-def through_bridge(bridge: Bridge, settings: Settings) -> Source:
-    def fetch(name: str) -> Path:
-        try:
-            files = bridge.fetch_huggingface(settings.model, name, revision=settings.revision, token=settings.token)
-        except BridgeError as error:
-            if error.code == "not_found":
-                raise FileNotFoundError(error.detail) from None
-            raise HyphaError(f'cannot download the model "{settings.model}": {error}') from None
-        return files[0].path
+@dataclass(frozen=True)
+class Files:
+    folder: Path
+    adapter: Path | None
+    settings: Settings
+    """The job's, except that if those name an adapter as the model, these name its base."""
+    revision: str | None
+    """That of a model from the hub: its commit, if the hub names one."""
 
-    return fetch
+    @property
+    def commit(self) -> str:
+        return self.revision if self.revision and re.fullmatch("[0-9a-f]{40}", self.revision) else ""
 
-
-def through_cache(settings: Settings) -> Source:
-    def fetch(name: str) -> Path:
-        from huggingface_hub import errors, hf_hub_download
-
-        try:
-            return Path(hf_hub_download(settings.model, name, revision=settings.revision, token=settings.token))
-        except errors.GatedRepoError:
-            raise HyphaError(
-                f'access to the model "{settings.model}" was refused; accept its terms, and set executor.token'
-            ) from None
-        except (
-            errors.EntryNotFoundError,
-            errors.RepositoryNotFoundError,
-            errors.RevisionNotFoundError,
-            errors.HFValidationError,
-        ) as error:
-            raise FileNotFoundError(str(error).partition("\n")[0]) from None
-
-    return fetch
+    @functools.cached_property
+    def digest(self) -> str:
+        """Identifies the weights, without the adapter."""
+        digest = blake3()
+        for path in sorted(path for path in self.folder.iterdir() if path.suffix in (".safetensors", ".bin")):
+            with path.open("rb") as file:
+                while piece := file.read(1 << 20):
+                    digest.update(piece)
+        return digest.hexdigest()
 
 
-def gather(settings: Settings, work: Path, hub: Source, trusted: bool) -> Path:
-    place = _local(settings.model, work, trusted)
-    if place is None and (not _HUB_NAME.fullmatch(settings.model) or settings.model.endswith(".safetensors")):
-        raise _absent("model", settings.model)
-    source = _folder(place.parent if place.is_file() else place) if place else hub
-    weights = _weights(place) if place and not settings.from_scratch else hub
-    if settings.weights:
-        if (other := _local(settings.weights, work, trusted)) is None:
-            raise _absent("weights", settings.weights)
-        if not _is_bare_adapter(other):
+class NoBase(HyphaError):
+    """The model that an adapter belongs to cannot be had."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}; name the base in executor.model, and the adapter in executor.weights")
+        self.cause = cause
+
+
+@dataclass(frozen=True)
+class Gatherer:
+    work: Path
+    """Where the job's files are."""
+    scratch: Path
+    hub: Hub
+    trusted: bool
+
+    def gather(self, settings: Settings, commit: str = "") -> Files:
+        """A commit overrides the revision of the model, or of its base if it is an adapter."""
+        source = self._source(settings)
+        adapter_source = _weights(self._place("weights", settings.weights)) if settings.weights else source
+        if (place := _local(settings.model, self.work, self.trusted)) and place.is_file() and not settings.weights:
+            adapter_source = _nothing
+        adapter, named = self._adapter(adapter_source, settings)
+        if adapter and not settings.weights and not any(_has(source, it) for it in _WEIGHTS + _PICKLES * self.trusted):
+            files = self._base_of(adapter, named, settings, commit, source)
+        else:
+            files = self._model(settings.at(commit), self._source(settings.at(commit)) if commit else source, adapter)
+        if adapter and not settings.weights and (digest := _base_digest(adapter)) and digest != files.digest:
+            other = f'"{files.settings.model}"' if files.settings.model != settings.model else "the model beside it"
+            raise NoBase(f'the adapter in "{settings.model}" was trained on other weights than those of {other}')
+        if adapter and settings.trust_remote_code and files.settings.model == settings.model:
+            if settings.lora:
+                raise HyphaError("with trust_remote_code, an adapter to train further needs a folder of its own")
+            return replace(files, adapter=None)  # transformers finds it
+        return files
+
+    def _place(self, key: str, written: str) -> Path:
+        if (place := _local(written, self.work, self.trusted)) is None:
+            raise _absent(key, written)
+        return place
+
+    def _source(self, settings: Settings) -> Source:
+        is_name = _HUB_NAME.fullmatch(settings.model) and not settings.model.endswith(".safetensors")
+        if is_name and not _local(settings.model, self.work, self.trusted):
+            return Repository(self.hub, settings)
+        place = self._place("model", settings.model)
+        return _folder(place.parent if place.is_file() else place)
+
+    def _model(
+        self, settings: Settings, source: Source, adapter: Path | None, tokenizer: Source | None = None
+    ) -> Files:
+        place = _local(settings.model, self.work, self.trusted)
+        weights = _weights(place) if place and not settings.from_scratch else source
+        if settings.weights and not _is_bare_adapter(other := self._place("weights", settings.weights)):
+            if settings.lora:
+                raise HyphaError(
+                    "an adapter names one model as its base; put executor.weights in a folder with "
+                    "config.json and the tokenizer, and name that in executor.model"
+                )
             weights = _weights(other)
+        try:
+            config = read_json(source("config.json"))
+        except FileNotFoundError as error:
+            raise _Unfound(settings.model, bool(place), error) from None
 
+        folder = Path(tempfile.mkdtemp(prefix="model-", dir=self.scratch))
+        (folder / "config.json").write_text(json.dumps(config if self.trusted else _disarmed(config)))
+        for name in TOKENIZER_FILES:
+            _link(folder, name, tokenizer or source)
+        _link(folder, "generation_config.json", source)
+        if not settings.from_scratch:
+            _link_weights(folder, weights, settings.weights or settings.model, self.trusted)
+        revision = (source.commit or settings.revision) if isinstance(source, Repository) else None
+        return Files(folder, adapter, settings, revision)
+
+    def _base_of(self, adapter: Path, named: dict[str, Any], settings: Settings, commit: str, own: Source) -> Files:
+        name, revision = named.get("base_model_name_or_path"), named.get("revision") or "main"
+        if not (name and isinstance(name, str) and isinstance(revision, str) and (name + revision).isprintable()):
+            raise NoBase(f'the adapter in "{settings.model}" does not name its base model')
+        base = replace(settings, model=name, revision=commit or revision)
+        absent = NoBase(f'the adapter in "{settings.model}" needs the model "{name:.200}", which was not found')
+        try:
+            source = self._source(base)
+        except HyphaError:
+            raise absent from None
+        try:
+            return self._model(base, source, adapter, own if _has(own, "tokenizer.json") else None)
+        except _Unfound:
+            raise absent from None
+
+    def _adapter(self, source: Source, settings: Settings) -> tuple[Path | None, dict[str, Any]]:
+        """Return a folder with the source's adapter, if it has one, and that adapter's whole config."""
+        label = settings.weights or settings.model
+        try:
+            config = read_json((_nothing if settings.from_scratch else source)(ADAPTER_CONFIG))
+        except FileNotFoundError:
+            return None, {}
+        if config.get("peft_type") != "LORA":
+            raise HyphaError(f'the adapter in "{label}" is not LoRA; merge it into the model with peft, or remove it')
+        folder = Path(tempfile.mkdtemp(prefix="adapter-", dir=self.scratch))
+        kept = {key: value for key, value in config.items() if self.trusted or not _ADAPTER_INSTRUCTION.search(key)}
+        (folder / ADAPTER_CONFIG).write_text(json.dumps(kept))
+        if not any(_link(folder, name, source) for name in (ADAPTER_WEIGHTS, "adapter_model.bin")[: 1 + self.trusted]):
+            raise HyphaError(f'"{label}" has {ADAPTER_CONFIG} but no {ADAPTER_WEIGHTS}; add one, or remove the other')
+        return folder, config
+
+
+def copy_tokenizer(folder: Path, out: Path) -> None:
+    for name in TOKENIZER_FILES:
+        if (folder / name).exists():
+            shutil.copyfile(folder / name, out / name)
+
+
+def plain_tokenizer(folder: Path) -> Path:
+    """Return a folder with the tokenizer, less every setting that could name a file or a module."""
+    plain = Path(tempfile.mkdtemp(prefix="tokenizer-", dir=folder.parent))
+    for name in ("config.json", "tokenizer.json", "chat_template.jinja"):
+        _link(plain, name, _folder(folder))
+    for name in ("tokenizer_config.json", "special_tokens_map.json"):
+        if (folder / name).exists():
+            config = read_json(folder / name)
+            kept = {key: it for key, it in config.items() if type(it) is bool or _TOKENIZER_SETTING.fullmatch(key)}
+            if _TOKENIZER_CLASS.fullmatch(str(config.get("tokenizer_class"))):
+                kept["tokenizer_class"] = config["tokenizer_class"]
+            (plain / name).write_text(json.dumps(kept))
+    return plain
+
+
+def _base_digest(adapter: Path) -> str | None:
     try:
-        config = _read_json(source("config.json"))
-    except FileNotFoundError as error:
-        if place:
-            raise HyphaError(
-                f'the model "{settings.model}" has no config.json; list it in files, '
-                "or name a hub model in executor.model and these weights in executor.weights"
-            ) from None
-        raise HyphaError(
-            f'the model "{settings.model}" was not found on the hub, or among the job\'s files ({error}); '
-            "check executor.model and executor.revision, and give a private or gated model an executor.token"
-        ) from None
-
-    folder = Path(tempfile.mkdtemp(prefix="model-", dir=work))
-    (folder / "config.json").write_text(json.dumps(config if trusted else _disarmed(config)))
-    for name in (*TOKENIZER_FILES, "generation_config.json"):
-        _link(folder, name, source)
-    if not settings.from_scratch:
-        _link_weights(folder, weights, settings.weights or settings.model, trusted)
-    return folder
-
-
-def gather_adapter(settings: Settings, work: Path, hub: Source, trusted: bool) -> Path | None:
-    """Return a folder with the adapter that lies beside the weights, if one does."""
-    if settings.from_scratch:
+        with (adapter / ADAPTER_WEIGHTS).open("rb") as file:
+            return _tensorfile.parse(file)[0].get(BASE_DIGEST)
+    except (FileNotFoundError, _tensorfile.FormatError):  # peft says what is wrong with it
         return None
-    label = settings.weights or settings.model
-    source = _weights(place) if (place := _local(label, work, trusted)) else hub
-    try:
-        config = _read_json(source(_ADAPTER))
-    except FileNotFoundError:
-        return None
-    if config.get("peft_type") != "LORA":
-        raise HyphaError(f'the adapter in "{label}" is not LoRA; merge it into the model with peft, or remove it')
-    if not trusted:
-        config = {key: value for key, value in config.items() if not _ADAPTER_INSTRUCTION.search(key)}
-    folder = Path(tempfile.mkdtemp(prefix="adapter-", dir=work))
-    (folder / _ADAPTER).write_text(json.dumps(config))
-    names = ("adapter_model.safetensors", "adapter_model.bin")
-    if not any(_link(folder, name, source) for name in names[: 1 + trusted]):
-        raise HyphaError(f'"{label}" has {_ADAPTER} but no {names[0]}; add the one, or remove the other')
-    return folder
 
 
 def _is_bare_adapter(place: Path) -> bool:
-    return (place / _ADAPTER).exists() and not any((place / name).exists() for name in _WEIGHTS + _PICKLES)
+    return (place / ADAPTER_CONFIG).exists() and not any((place / name).exists() for name in _WEIGHTS + _PICKLES)
+
+
+class _Unfound(HyphaError):
+    def __init__(self, model: str, is_local: bool, cause: Exception) -> None:
+        super().__init__(
+            f'the model "{model}" has no config.json; list it in files, '
+            "or name a hub model in executor.model and these weights in executor.weights"
+            if is_local
+            else f'the model "{model}" was not found on the hub, or among the job\'s files ({cause}); '
+            "check executor.model and executor.revision, and give a private or gated model an executor.token"
+        )
 
 
 def _absent(key: str, written: str) -> HyphaError:
@@ -141,6 +232,17 @@ def _local(written: str, work: Path, trusted: bool) -> Path | None:
     if not trusted and not path.resolve().is_relative_to(work.resolve()):
         raise HyphaError(f'"{written}" is outside the work folder, and this worker has allow_commands off')
     return path if path.exists() else None
+
+
+def _nothing(name: str) -> Path:
+    raise FileNotFoundError(name)
+
+
+def _has(source: Source, name: str) -> bool:
+    try:
+        return source(name).exists()
+    except FileNotFoundError:
+        return False
 
 
 def _folder(folder: Path) -> Source:
@@ -181,7 +283,7 @@ def _link_weights(folder: Path, source: Source, label: str, trusted: bool) -> No
         raise HyphaError(f'"{label}" has neither {_WEIGHTS[0]} nor {_WEIGHTS[1]}{advice}')
     if not found.endswith(".json"):
         return
-    shards = _read_json(folder / found).get("weight_map")
+    shards = read_json(folder / found).get("weight_map")
     if not isinstance(shards, dict):
         raise HyphaError(f'{found} of "{label}" has no weight_map')
     suffix = re.escape(Path(found.removesuffix(".index.json")).suffix)
@@ -192,7 +294,7 @@ def _link_weights(folder: Path, source: Source, label: str, trusted: bool) -> No
             raise HyphaError(f'"{label}" lacks its shard {shard}')
 
 
-def _read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, Any]:
     try:
         value = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:

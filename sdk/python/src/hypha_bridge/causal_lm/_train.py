@@ -3,22 +3,51 @@
 import contextlib
 import fnmatch
 import os
-import shutil
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from .. import _chat
 from .._errors import HyphaError
 from .._job import join
 from .._orders import Data
+from .._training.measures import Weighted
+from . import _source
 from ._loss import Loss
 from ._settings import Settings
-from ._source import TOKENIZER_FILES
+from ._source import Files
 
 
-def train(model: Any, folder: Path, settings: Settings, data: Data) -> None:
+def train(load: Callable[[str], tuple[Any, Files]], settings: Settings, data: Data) -> None:
+    """`load` returns the model at a commit, or with "" at the job file's revision."""
+
+    def prepared(commit: str) -> tuple[Any, Files]:
+        model, files = load(commit)
+        _prepare(model, settings, data)
+        return model, files
+
+    model: Any
+    if settings.lora:
+        from ._lora import Adapter
+
+        model = Adapter(prepared)
+        loss = Loss(model.whole, settings)
+    else:
+        model, files = prepared("")
+        loss = Loss(model, settings)
+
+    def export(out: Path) -> None:
+        _export_tokenizer((model.files if settings.lora else files).folder, out, data)
+        if not settings.lora:
+            model.config.dtype = torch.float32  # a frozen first layer would have from_pretrained round the rest
+            model.config.save_pretrained(out)
+
+    _loop(model.train(), loss, export, settings)
+
+
+def _prepare(model: Any, settings: Settings, data: Data) -> None:
     _check_rows(model, data)
     _freeze(model, settings.freeze)
     if settings.dtype == "bfloat16":
@@ -27,24 +56,29 @@ def train(model: Any, folder: Path, settings: Settings, data: Data) -> None:
         # Later versions of transformers renamed it.
         enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
         enable()
-    trained = [p for p in model.train().parameters() if p.requires_grad]
+
+
+def _export_tokenizer(folder: Path, out: Path, data: Data) -> None:
+    """A model that has learnt conversations in the plain template keeps it, for any server to use."""
+    _source.copy_tokenizer(folder, out)
+    config, template = out / "tokenizer_config.json", out / "chat_template.jinja"
+    has_template = template.exists() or (config.exists() and _source.read_json(config).get("chat_template"))
+    if not has_template and any(column.name == "labels" for column in data.tensors):
+        template.write_text(_chat.PLAIN_TEMPLATE)
+
+
+def _loop(model: Any, loss: Loss, export: Callable[[Path], None], settings: Settings) -> None:
+    trained = [p for p in model.parameters() if p.requires_grad]
     matrices, others = [p for p in trained if p.ndim > 1], [p for p in trained if p.ndim <= 1]
     groups: Any = [{"params": matrices, "weight_decay": settings.weight_decay}, {"params": others, "weight_decay": 0}]
     optimizer = torch.optim.AdamW(groups, fused=True)
-
-    def export(out: Path) -> None:
-        for name in TOKENIZER_FILES:
-            if (folder / name).exists():
-                shutil.copyfile(folder / name, out / name)
-        model.config.dtype = torch.float32  # a frozen first layer would have from_pretrained round the rest
-        model.config.save_pretrained(out)
-
-    network, loss = _parallel(model), Loss(model, settings)
+    device = trained[0].device if trained else torch.device("cpu")
+    network = _parallel(model, device)
     job = join(network, evaluate=loss.evaluate, export=export)
     for batch in job.batches():
         totals, parts = [], loss.parts(batch)
         tokens = sum(part.tokens for part in parts)
-        divisor = (tokens if network is model else _mean_over_ranks(tokens, model.device)) or 1
+        divisor = (tokens if network is model else _mean_over_ranks(tokens, device)) or 1
         for part in parts:
             # Ranks may differ in their number of micro-batches, so only the last is synchronised.
             with network.no_sync() if part is not parts[-1] and network is not model else contextlib.nullcontext():
@@ -58,7 +92,7 @@ def train(model: Any, folder: Path, settings: Settings, data: Data) -> None:
         optimizer.step()
         optimizer.zero_grad()
         if tokens:
-            job.step(loss=sum(totals) / tokens)
+            job.step(loss=Weighted(float(sum(totals)) / tokens, tokens))
     if network is not model:
         torch.distributed.destroy_process_group()
 
@@ -102,8 +136,8 @@ def _mean_over_ranks(tokens: int, device: torch.device) -> float:
     return int(total) / torch.distributed.get_world_size()
 
 
-def _parallel(model: Any) -> Any:
+def _parallel(model: Any, device: torch.device) -> Any:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         return model
-    torch.distributed.init_process_group("gloo" if model.device.type == "cpu" else "nccl")
+    torch.distributed.init_process_group("gloo" if device.type == "cpu" else "nccl")
     return torch.nn.parallel.DistributedDataParallel(model)
