@@ -69,7 +69,7 @@ def test_two_workers_teach_a_chat_model_that_openais_client_then_asks(tmp_path, 
         questions = [{"role": "user", "content": text} for text in ("Fare?", "Add  12 and 30, and explain how.")]
         expected = list(map(generate, questions))
         served.expect("is ready")
-        assert "Pier Nine" in run(*ask).stdout
+        assert "four shells" in run(*ask).stdout
         with pytest.raises(openai.BadRequestError, match="maximum context length is 8192 tokens"):
             reply({"role": "user", "content": "word " * 9000})
         assert list(map(reply, questions)) == expected

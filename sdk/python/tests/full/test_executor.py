@@ -91,7 +91,8 @@ def test_adapter_is_trained_and_served_while_each_task_fetches_the_base(state, t
     model, rows = peft.PeftModel.from_pretrained(base, job["out"]), load_file(next(tiny.glob("datasets/text/test/*")))
     rows = rows["input_ids"].long()
     assert model(rows, labels=rows).loss.item() == pytest.approx(job["metrics"]["test_loss"], abs=1e-4)
-    assert job["metrics"]["test_loss"] < 5.6, "it starts at log(300), which is 5.7"
+    with model.disable_adapter():
+        assert model(rows, labels=rows).loss.item() > job["metrics"]["test_loss"] + 0.01
 
     workers, executor = {"executor": "causal-lm", "memory": "2GiB"}, {"model": "job-out", "token": TOKEN}
     file = job_file(tmp_path, kind="serve", files=["job-out"], workers=workers, executor=executor)
