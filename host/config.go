@@ -42,6 +42,10 @@ type Config struct {
 	Plugins        string // a folder
 	PluginSettings map[string]map[string]any
 	Arbiter        string
+	// Reload, if set, is called whenever ConfigFile has changed. The host takes
+	// PluginSettings and Arbiter from its result, and keeps the old ones on an error.
+	ConfigFile string
+	Reload     func() (Config, error)
 
 	CPU    float64  // default: the machine's, or what its container gives
 	Memory int64    // likewise

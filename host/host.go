@@ -12,7 +12,9 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -38,7 +40,7 @@ type Host struct {
 	local   *local.Host // nil unless the host is part of a `job run --local`
 	api     admin.API
 	calls   *rpc.Endpoint
-	names   keyNames
+	names   atomic.Pointer[keyNames]
 	web     net.Listener  // the dashboard's, if there is one
 	started chan struct{} // closed once api no longer changes
 
@@ -124,10 +126,27 @@ func (h *Host) plays(role network.Role) bool {
 	return !h.cfg.Open && slices.Contains(h.api.Network.Roles(), role)
 }
 
+// compilePatience lets a cached or small module be there from the start.
+const compilePatience = 3 * time.Second
+
 func (h *Host) loadPlugins(ctx context.Context) (err error) {
 	c := plugin.Config{
 		Dir: h.cfg.Plugins, CacheDir: h.path("plugin-cache"), Stock: h.cfg.Stock, InProcess: h.cfg.InProcess,
 		Kinds: []plugin.Kind{plugin.Validator}, Arbiter: h.cfg.Arbiter, Settings: h.cfg.PluginSettings, Logger: h.cfg.Logger,
+		Version: h.cfg.Version, File: h.cfg.ConfigFile,
+	}
+	if h.local == nil {
+		c.StateDir, c.Patience = h.cfg.StateDir, compilePatience
+	}
+	h.learnKeyNames(c.Settings)
+	if h.cfg.Reload != nil {
+		c.Reread = func() (string, map[string]map[string]any, error) {
+			next, err := h.cfg.Reload()
+			if err == nil {
+				h.learnKeyNames(next.PluginSettings)
+			}
+			return next.Arbiter, next.PluginSettings, err
+		}
 	}
 	if h.plays(network.Scheduler) {
 		c.Kinds = append(c.Kinds, plugin.Strategy)
@@ -145,10 +164,7 @@ func (h *Host) startDHT(context.Context) (err error) {
 	n := h.api.Network
 	options := []dht.Option{dht.WithLogger(h.cfg.Logger), dht.WithClock(h.cfg.now), dht.WithCheck(h.checkRecords)}
 	if h.cfg.Open {
-		options, h.names = append(options, dht.WithHivemind()), keyNames{}
-		for _, settings := range h.cfg.PluginSettings {
-			h.names.learn(settings)
-		}
+		options = append(options, dht.WithHivemind())
 	} else {
 		options = append(options, dht.RequireNames())
 	}

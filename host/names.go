@@ -7,6 +7,16 @@ import "github.com/hypha-host/hypha/host/dht"
 // otherwise never apply to them.
 type keyNames map[dht.ID]string
 
+func (h *Host) learnKeyNames(settings map[string]map[string]any) {
+	names := keyNames{}
+	if h.cfg.Open {
+		for _, table := range settings {
+			names.learn(table)
+		}
+	}
+	h.names.Store(&names)
+}
+
 func (names keyNames) learn(setting any) {
 	switch v := setting.(type) {
 	case string:

@@ -18,8 +18,8 @@ import (
 func (h *Host) checkRecords(ctx context.Context, records []dht.Record) []error {
 	verdicts := make([]error, len(records))
 	validated := h.api.Plugins.Validates(sdk.SubjectRecord)
-	var asked []sdk.Record
-	var places []int
+	names := *h.names.Load()
+	asked, places := make([]sdk.Record, 0, len(records)), make([]int, 0, len(records))
 	var from peer.ID
 	var sender string
 	for i, r := range records {
@@ -32,7 +32,7 @@ func (h *Host) checkRecords(ctx context.Context, records []dht.Record) []error {
 			}
 			places = append(places, i)
 			asked = append(asked, sdk.Record{
-				Subject: sdk.SubjectRecord, Sender: sender, Key: cmp.Or(r.Name, h.names[r.ID]), Subkey: r.Subkey, Value: r.Value, Expires: r.Expires,
+				Subject: sdk.SubjectRecord, Sender: sender, Key: cmp.Or(r.Name, names[r.ID]), Subkey: r.Subkey, Value: r.Value, Expires: r.Expires,
 				Owner: r.Owner.String(), Read: r.Read,
 			})
 		}

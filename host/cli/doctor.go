@@ -119,7 +119,7 @@ func diagnose(cmd *cobra.Command, stock []sdk.Plugin) (findings []finding) {
 	if running == nil && cfgErr != nil {
 		add("plugins", findingf(checkSkipped, "the configuration is faulty"))
 	} else {
-		add("plugins", checkPlugins(pluginHealth(cmd.Context(), cfg, running != nil)))
+		add("plugins", checkPlugins(pluginHealth(cmd.Context(), cfg, running)))
 	}
 	if running == nil && err == nil && cfgErr == nil {
 		add("jobs", checkJobs(s.State))
@@ -225,26 +225,39 @@ func checkCertificate(store membership.Store, cfg host.Config, now time.Time) fi
 	return findingf(checkPassed, "network %s grants %s until %s", card.Root, join(cert.Roles), expires)
 }
 
-// pluginHealth asks the running host, or else loads the plugins as it would.
-func pluginHealth(ctx context.Context, cfg host.Config, running bool) (infos []plugin.Info, err error) {
-	if running {
-		err := admin.Call(ctx, cfg.StateDir, http.MethodGet, "/plugins", nil, &infos)
-		return infos, err
+// pluginHealth asks the running host, or else loads the plugins as it would. Its
+// error includes their warnings.
+func pluginHealth(ctx context.Context, cfg host.Config, running *network.Status) (infos []plugin.Info, err error) {
+	var warnings []string
+	if running != nil {
+		if err = admin.Call(ctx, cfg.StateDir, http.MethodGet, "/plugins", nil, &infos); err == nil {
+			_ = admin.Call(ctx, cfg.StateDir, http.MethodGet, "/plugins/warnings", nil, &warnings) // an older host has none
+		}
+	} else {
+		c := plugin.Config{
+			Dir: cfg.Plugins, Stock: cfg.Stock, Arbiter: cfg.Arbiter, Settings: cfg.PluginSettings, Logger: slog.New(slog.DiscardHandler),
+			Kinds: []plugin.Kind{plugin.Strategy, plugin.Executor}, StateDir: cfg.StateDir, Rehearsal: true,
+		}
+		if works(cfg, nil) {
+			c.Kinds = append(c.Kinds, plugin.Arbiter)
+		}
+		set, err := plugin.Load(ctx, c)
+		if err != nil {
+			return nil, err
+		}
+		defer set.Close()
+		infos, warnings = set.List(), set.Warnings()
 	}
-	set, err := plugin.Load(ctx, plugin.Config{
-		Dir: cfg.Plugins, Stock: cfg.Stock, Arbiter: cfg.Arbiter, Settings: cfg.PluginSettings, Logger: slog.New(slog.DiscardHandler),
-		Kinds: []plugin.Kind{plugin.Strategy, plugin.Arbiter, plugin.Validator, plugin.Executor},
-	})
-	if err != nil {
-		return nil, err
+	if len(warnings) > 0 {
+		err = errors.Join(err, errors.New(strings.Join(warnings, "\n")))
 	}
-	return set.List(), set.Close()
+	return infos, err
 }
 
 func checkPlugins(infos []plugin.Info, err error) finding {
 	const fix = "`hypha plugin test DIR` shows more; rebuild the plugin, correct its settings, or take it out of --plugins"
 	for _, p := range infos {
-		if p.Unwell() {
+		if (p.Unwell() || p.Health == plugin.Ignored) && (err == nil || !strings.Contains(err.Error(), p.Error)) {
 			err = errors.Join(err, fmt.Errorf("%s is %s: %s", p.Name, p.Health, p.Error))
 		}
 	}

@@ -1,16 +1,19 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
+	"os"
 	"sync"
 
 	"github.com/spf13/cobra"
 
 	"github.com/hypha-host/hypha/host"
+	"github.com/hypha-host/hypha/host/internal/base/tomlfile"
 	"github.com/hypha-host/hypha/host/internal/ui/admin"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -41,6 +44,12 @@ func runHost(cmd *cobra.Command, stock []sdk.Plugin) error {
 	cfg.Logger = newLogger(cmd, s.LogLevel.Level)
 	if s.LogFormat.json {
 		cfg.Logger = slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: s.LogLevel.Level}))
+	}
+	if cfg.ConfigFile = tomlfile.ExpandHome(cmp.Or(flagText(cmd, "config"), os.Getenv("HYPHA_CONFIG"))); cfg.ConfigFile != "" {
+		cfg.Reload = func() (host.Config, error) {
+			s, err := loadSettings(cmd)
+			return s.host(stock), err
+		}
 	}
 	slog.SetDefault(cfg.Logger) // for what libraries and HTTP servers log
 	signals := watchStopSignals()

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"io"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -14,19 +13,14 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/hypha-host/hypha/host/dht"
-	gobuild "github.com/hypha-host/hypha/host/internal/plugin/build"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 	"github.com/hypha-host/hypha/host/internal/plugin/scaffold"
 	"github.com/hypha-host/hypha/sdk"
 )
 
 // smallValidator returns a plugin folder with what `plugin new validator` makes.
-func smallValidator(b *testing.B) string {
-	dir := b.TempDir()
-	must(b, scaffold.New(filepath.Join(dir, "small"), Validator, manifest.WASM))
-	_, err := gobuild.Plugin(b.Context(), filepath.Join(dir, "small"), io.Discard)
-	must(b, err)
-	return dir
+func smallValidator(b *testing.B, language string) string {
+	return filepath.Dir(scaffolded(b, scaffold.Plugin{Kind: Validator, Language: language, Runtime: manifest.WASM}, ""))
 }
 
 func timed(f func()) float64 {
@@ -39,7 +33,7 @@ func median(samples []float64) float64 { return slices.Sorted(slices.Values(samp
 
 // BenchmarkWASMLoad times Load, up to a plugin that is ready for calls.
 func BenchmarkWASMLoad(b *testing.B) {
-	dir := smallValidator(b)
+	dir := smallValidator(b, "go")
 	var cold, cached []float64
 	loadFrom := func(cache string) float64 {
 		var s *Set
@@ -61,9 +55,14 @@ func BenchmarkWASMLoad(b *testing.B) {
 }
 
 // BenchmarkValidatedStore takes turns between two networks of 16 nodes on
-// loopback. In one, each node has its own Set with the Go WASM validator.
+// loopback. In one, each node has its own Set with a WASM validator.
 func BenchmarkValidatedStore(b *testing.B) {
-	dir := smallValidator(b)
+	for _, language := range []string{"go", "rust"} {
+		b.Run(language, func(b *testing.B) { benchmarkValidatedStore(b, smallValidator(b, language)) })
+	}
+}
+
+func benchmarkValidatedStore(b *testing.B, dir string) {
 	plain := startNodes(b, func() []dht.Option { return nil })
 	validated := startNodes(b, func() []dht.Option { return []dht.Option{checkWith(load(b, Config{Dir: dir}))} })
 	expires := time.Now().Add(time.Hour)

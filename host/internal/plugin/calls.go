@@ -96,7 +96,13 @@ func (s *Set) Rank(ctx context.Context, worker sdk.Worker, requests []sdk.Reques
 	}
 	defer p.release()
 	return call(ctx, p, &wire.Call{Question: &wire.Call_Rank{Rank: wireRank(worker, requests)}}, func(r *wire.Reply) ([]sdk.Decision, error) {
-		return readDecisions(r, requests)
+		decisions, err := readDecisions(r, requests)
+		for _, d := range decisions {
+			if d.Refusal != "" {
+				p.reject(describeRequest(requests[slices.IndexFunc(requests, func(r sdk.Request) bool { return r.ID == d.Request })]), d.Refusal)
+			}
+		}
+		return decisions, err
 	})
 }
 

@@ -12,8 +12,10 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/shirou/gopsutil/v4/process"
+	"github.com/stretchr/testify/require"
 
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 	"github.com/hypha-host/hypha/sdk"
@@ -74,8 +76,16 @@ func TestBareModuleIsDroppedInReplacedAndRemoved(t *testing.T) {
 		t.Errorf("got %+v", i)
 	}
 
+	if i := info(s, "small"); i.Checksum != manifest.Checksum(next) || len(i.Rejections) != 1 || i.Rejections[0].What != `a write of "key"` {
+		t.Errorf("got %+v", i)
+	}
+
+	deleted := time.Now()
 	must(t, os.Remove(path))
 	eventually(t, "it is gone", func() bool { return !s.Validates(sdk.SubjectRecord) && len(s.List()) == 0 })
+	if time.Since(deleted) < 5*time.Second || !strings.Contains(log.String(), "validator removed") {
+		t.Errorf("it was gone after %v, with the log\n%s", time.Since(deleted), log)
+	}
 }
 
 func TestNoRecordSlipsThroughAReplacementOrARenaming(t *testing.T) {
@@ -146,7 +156,8 @@ func TestMemoryStaysFlatOverAMillionValidationsAndAHundredReloads(t *testing.T) 
 	must(t, err)
 	after := func(reloads int) (heap, mapped int64) {
 		for range reloads {
-			must(t, s.try(t.Context(), "small", "").err)
+			s.begin("small", "")
+			must(t, s.finish("small").err)
 			must(t, errors.Join(s.Validate(t.Context(), records)...))
 		}
 		eventually(t, "the old versions are closed", func() bool { return runtime.NumGoroutine() <= goroutines })
@@ -162,4 +173,46 @@ func TestMemoryStaysFlatOverAMillionValidationsAndAHundredReloads(t *testing.T) 
 	if lateHeap, lateMapped := after(100); lateHeap-heap > 4<<20 || lateMapped-mapped > 3<<30 {
 		t.Errorf("the heap grew by %d bytes, and the address space by %d", lateHeap-heap, lateMapped-mapped)
 	}
+}
+
+func TestAModuleLoadsUnderAnyFileNameFromAFolderThatComesLater(t *testing.T) {
+	t.Parallel()
+	dir := filepath.Join(t.TempDir(), "plugins")
+	s := load(t, Config{Dir: dir})
+	must(t, os.Mkdir(dir, 0o700))
+	for file, name := range map[string]string{"limit-1.2.wasm": "limit-1-2", "Limit (1).wasm": "limit-1"} {
+		must(t, os.WriteFile(filepath.Join(dir, file), frozen(t), 0o600))
+		eventually(t, name+" serves", func() bool { return info(s, name).Health == Healthy })
+	}
+	wantError(t, ask(t, load(t, Config{Dir: dir}), "key", large...), "1 KiB")
+}
+
+func TestWhatIsNotLaidOutAsAPluginIsListedWithTheFix(t *testing.T) {
+	dir := t.TempDir()
+	install(t, filepath.Join(dir, "download"), "small", "wasm", frozen(t), nil)
+	must(t, os.WriteFile(filepath.Join(dir, "nightly"), []byte("#!/bin/sh\n"), 0o700))
+	must(t, os.WriteFile(filepath.Join(dir, "README.md"), nil, 0o600))
+	s := load(t, Config{Dir: dir})
+	require.Len(t, s.List(), 2)
+	require.Contains(t, info(s, "download").Error, "move "+filepath.Join(dir, "download", "small"))
+	require.Contains(t, info(s, "nightly").Error, "bare program")
+}
+
+func TestABareCommandIsToldHowToBecomeAReactor(t *testing.T) {
+	dir := t.TempDir()
+	command := "\x00asm\x01\x00\x00\x00\x01\x04\x01\x60\x00\x00\x03\x02\x01\x00\x07\x0a\x01\x06_start\x00\x00\x0a\x04\x01\x02\x00\x0b"
+	must(t, os.WriteFile(filepath.Join(dir, "main.wasm"), []byte(command), 0o600))
+	_, err := tryLoad(t, Config{Dir: dir})
+	wantError(t, err, "_start", "-mexec-model=reactor")
+}
+
+func TestAPluginThatIsSlowToLoadHoldsUpNoOther(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	s := load(t, Config{Dir: dir})
+	install(t, dir, "a-slow", "process", []byte("#!/bin/sh\nexec sleep 600\n"), nil)
+	eventually(t, "it is being loaded", func() bool { return info(s, "a-slow").Health == Loading })
+	install(t, dir, "small", "wasm", frozen(t), nil)
+	eventually(t, "the other serves", rejects(t, s, "1 KiB"))
+	require.Equal(t, Loading, info(s, "a-slow").Health)
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/base/printable"
@@ -18,9 +17,16 @@ import (
 // describeMemory is what a module gets until its manifest is known.
 const describeMemory = 128 << 20
 
+// compileTimeout is some twenty times what a Go module takes on one slow core.
+const compileTimeout = 2 * time.Minute
+
+func withCompileTimeout(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeoutCause(ctx, compileTimeout, fmt.Errorf("it did not compile within %v; build it smaller, with optimisation", compileTimeout))
+}
+
 var (
-	errCommand = errors.New("it is a WASI command, and only an executor may be one; build a reactor with `hypha plugin build`, " +
-		"or with `GOOS=wasip1 GOARCH=wasm go build -buildmode=c-shared`")
+	errCommand = errors.New("it exports _start, so it is a WASI command, and only an executor may be one; build a reactor with `hypha plugin build`, " +
+		"Go's -buildmode=c-shared, clang's -mexec-model=reactor, Rust's crate-type cdylib or AssemblyScript's --exportStart _initialize")
 	errReactor = errors.New("an executor must be a WASI command, and it has no _start; build it with `hypha plugin build`, " +
 		"or with `GOOS=wasip1 GOARCH=wasm go build` and no -buildmode")
 )
@@ -30,6 +36,8 @@ func (s *Set) compile(ctx context.Context, code *sandbox.Code, memory int64, out
 	if s.cfg.CacheDir != "" {
 		cfg.CacheDir = filepath.Join(s.cfg.CacheDir, "wasm")
 	}
+	ctx, cancel := withCompileTimeout(ctx)
+	defer cancel()
 	return code.Compile(ctx, cfg)
 }
 
@@ -42,6 +50,8 @@ func (s *Set) startModule(ctx context.Context, p *plugin, content []byte) error 
 		// Its tasks compile it, each in its own process. A module has no
 		// devices and runs no commands, so an empty reply answers a probe.
 		p.carrier = direct(func(*wire.Call) *wire.Reply { return new(wire.Reply) })
+		ctx, cancel := withCompileTimeout(ctx)
+		defer cancel()
 		return code.Validate(ctx)
 	case p.Kind == Executor:
 		return errReactor
@@ -84,7 +94,7 @@ func (s *Set) describeModule(ctx context.Context, file string, content []byte) (
 	if err != nil {
 		return nil, err
 	}
-	name := strings.TrimSuffix(file, ".wasm")
+	name := nameOfFile(file)
 	out := newOutput(s.cfg.Logger.With("plugin", name))
 	module, err := s.compile(ctx, code, describeMemory, out)
 	if err != nil {
@@ -94,7 +104,9 @@ func (s *Set) describeModule(ctx context.Context, file string, content []byte) (
 	reply, err := new(plugin).exchange(func(call []byte) ([]byte, error) {
 		return module.Describe(ctx, call, startTimeout/4)
 	}, describeCall())
-	if err != nil {
+	if code.IsCommand() && len(reply.GetDescription().GetKinds()) == 0 {
+		return nil, errors.Join(err, errCommand)
+	} else if err != nil {
 		return nil, out.annotate(err)
 	}
 	data, kinds := reply.GetDescription().GetManifest(), reply.GetDescription().GetKinds()

@@ -17,8 +17,9 @@ import (
 const maxProgram = 512 << 20
 
 // open starts the plugin in a folder or a bare module, unless it is off or of
-// a kind that the host does not need.
-func (s *Set) open(ctx context.Context, path string) (*plugin, error) {
+// a kind that the host does not need. A plugin that comes with an error serves
+// only to name it.
+func (s *Set) open(ctx context.Context, path string, settings map[string]map[string]any) (*plugin, error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, err
@@ -33,7 +34,7 @@ func (s *Set) open(ctx context.Context, path string) (*plugin, error) {
 	if err != nil {
 		return nil, err
 	}
-	p, wanted, err := s.newPlugin(m)
+	p, wanted, err := s.newPlugin(m, settings)
 	if err != nil || !wanted {
 		return p, err
 	}
@@ -47,9 +48,10 @@ func (s *Set) open(ctx context.Context, path string) (*plugin, error) {
 			return nil, err
 		}
 	}
+	p.checksum = manifest.Checksum(content)
 	if err := s.start(ctx, p, content); err != nil {
 		p.close()
-		return nil, err
+		return p, err
 	}
 	return p, nil
 }

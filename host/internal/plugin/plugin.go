@@ -29,6 +29,7 @@ type plugin struct {
 	*manifest.Manifest
 	key      key
 	settings []byte
+	checksum string      // of its file, once that has been read
 	carrier  carrier     // nil while it is off
 	stock    *sdk.Plugin // nil for the operator's
 	program  string      // a private copy of its file, where tasks need one
@@ -41,19 +42,21 @@ type plugin struct {
 	calls, fails int64
 	busy         time.Duration
 	lastErr      error
+	rejections   []Rejection       // the latest last
 	abilities    []string          // the optional calls that it answers
 	capabilities *sdk.Capabilities // nil until an executor has first answered
 }
 
-// newPlugin returns a plugin that is not started, and whether it should be.
-func (s *Set) newPlugin(m *manifest.Manifest) (p *plugin, wanted bool, err error) {
+// newPlugin returns a plugin that is not started, and whether it should be. It
+// returns one even with an error, which tells who has the faulty settings.
+func (s *Set) newPlugin(m *manifest.Manifest, settings map[string]map[string]any) (p *plugin, wanted bool, err error) {
 	p = &plugin{Manifest: m, key: keyOf(m), retired: make(chan struct{})}
 	p.users.Store(1)
-	table, configured := s.cfg.Settings[m.Name]
+	table, configured := settings[m.Name]
 	wanted = s.needs(m.Kind) && (configured || !m.OffUntilConfigured)
 	if configured || wanted {
 		if p.settings, err = m.Settings(table); err != nil {
-			return nil, false, settingsError{err}
+			return p, false, settingsError{err}
 		}
 	}
 	return p, wanted, nil

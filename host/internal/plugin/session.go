@@ -1,6 +1,8 @@
 package plugin
 
 import (
+	"bufio"
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -8,6 +10,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -29,6 +32,9 @@ import (
 // startTimeout bounds a plugin's handshake, and each call of its greeting.
 const startTimeout = 20 * time.Second
 
+// maxHandshake has room for any certificate.
+const maxHandshake = 16 << 10
+
 // A session is one run of a process plugin.
 type session struct {
 	process *launcher.Process
@@ -43,20 +49,26 @@ func openSession(ctx context.Context, spec launcher.Spec, out *output, greet fun
 	s := &session{output: out}
 	r := &supervised{ctx: ctx, spec: spec, session: s}
 	r.spec.Stderr = out
-	s.client = goplugin.NewClient(&goplugin.ClientConfig{
+	secure, certificate, err := newClientTLS()
+	if err != nil {
+		return nil, err
+	}
+	r.spec.Env = append(slices.Clone(spec.Env), "PLUGIN_CLIENT_CERT="+certificate)
+	cfg := &goplugin.ClientConfig{
 		HandshakeConfig:  goplugin.HandshakeConfig{ProtocolVersion: wire.Version, MagicCookieKey: wire.EnvCookie, MagicCookieValue: wire.Cookie},
 		Plugins:          goplugin.PluginSet{},
 		AllowedProtocols: []goplugin.Protocol{goplugin.ProtocolGRPC},
 		RunnerFunc:       r.prepare,
 		UnixSocketConfig: &goplugin.UnixSocketConfig{TempDir: socketParent()},
-		AutoMTLS:         true,
+		TLSConfig:        secure,
 		SkipHostEnv:      true,
 		StartTimeout:     startTimeout,
 		SyncStdout:       out,
 		SyncStderr:       out,
 		Logger:           hclog.NewNullLogger(),
-	})
-	protocol, err := s.client.Client()
+	}
+	s.client = goplugin.NewClient(cfg)
+	protocol, err := s.connect(cfg, r)
 	if r.unwatch != nil {
 		defer r.unwatch()
 	}
@@ -70,6 +82,22 @@ func openSession(ctx context.Context, spec launcher.Spec, out *output, greet fun
 		return nil, err
 	}
 	return s, nil
+}
+
+// connect does without TLS for a plugin that shows no certificate, if its socket
+// is in the folder that only this user can enter.
+func (s *session) connect(cfg *goplugin.ClientConfig, r *supervised) (goplugin.ClientProtocol, error) {
+	addr, err := s.client.Start()
+	if err != nil {
+		return nil, err
+	}
+	if cfg.TLSConfig.RootCAs == nil {
+		if filepath.Dir(addr.String()) != r.spec.Scratch {
+			return nil, errors.New("a plugin without a certificate must listen in $PLUGIN_UNIX_SOCKET_DIR")
+		}
+		cfg.TLSConfig = nil
+	}
+	return s.client.Client()
 }
 
 // socketParent avoids a temporary folder too deep for a socket's short path.
@@ -93,7 +121,7 @@ func (s *session) failedHandshake(err error) error {
 	case strings.Contains(text, "API version"):
 		err = fmt.Errorf("it was built for another SDK version (%s); build it again with `hypha plugin build`", printable.Brief(text))
 	default:
-		err = fmt.Errorf("its handshake failed (%s); a plugin prints nothing to standard output before sdk.Serve", printable.Brief(text))
+		err = fmt.Errorf("its handshake failed (%s); a plugin prints nothing to standard output before its handshake, which sdk.Serve does", printable.Brief(text))
 	}
 	s.kill(err)
 	return s.wait()
@@ -186,7 +214,25 @@ func (r *supervised) Wait(context.Context) error {
 // own status. The session decides when to end it.
 func (*supervised) Kill(context.Context) error { return nil }
 
-func (r *supervised) Stdout() io.ReadCloser         { return r.stdout }
+// Stdout gives go-plugin only the handshake, and the rest to the log. It would
+// discard that, and stop reading at a long line.
+func (r *supervised) Stdout() io.ReadCloser {
+	rest := bufio.NewReaderSize(r.stdout, maxHandshake)
+	first, _ := rest.ReadSlice('\n') // go-plugin says what is wrong with it
+	return io.NopCloser(io.MultiReader(bytes.NewReader(first), diverted{rest, r.session.output}))
+}
+
+// A diverted reader yields nothing, once it has passed everything on.
+type diverted struct {
+	from io.Reader
+	to   io.Writer
+}
+
+func (d diverted) Read([]byte) (int, error) {
+	_, _ = io.Copy(d.to, d.from) // the process has ended
+	return 0, io.EOF
+}
+
 func (*supervised) Stderr() io.ReadCloser           { return io.NopCloser(strings.NewReader("")) }
 func (*supervised) Name() string                    { return "plugin" }
 func (*supervised) ID() string                      { return "plugin" }

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
 	"github.com/hypha-host/hypha/sdk"
@@ -28,8 +29,6 @@ const (
 	Validator = manifest.Validator
 	Executor  = manifest.Executor
 )
-
-const defaultArbiter = "profit"
 
 // ErrUnavailable marks a call that a plugin failed to answer. It says nothing
 // against the thing that was asked about.
@@ -48,7 +47,18 @@ type Config struct {
 	Kinds    []Kind // what the host's roles need; validators are always loaded
 	Arbiter  string
 	Settings map[string]map[string]any // by plugin name
+	Version  string                    // that of the stock plugins
 	Logger   *slog.Logger
+
+	// StateDir, if set, remembers across restarts that the owner had added an
+	// arbiter. A Rehearsal only reads it.
+	StateDir  string
+	Rehearsal bool
+	// Reread, if set, returns Arbiter and Settings anew whenever File has changed.
+	File   string
+	Reread func() (arbiter string, settings map[string]map[string]any, err error)
+	// Patience is how long Load waits for modules that are no validators. 0 is until they load.
+	Patience time.Duration
 }
 
 // A key identifies a plugin across its versions.
@@ -71,23 +81,30 @@ type Set struct {
 	cancel context.CancelFunc
 	wg     sync.WaitGroup
 	store  store
-	stock  map[key]*plugin // fixed by Load
 
-	mu         sync.RWMutex
-	sources    map[string]*source // by name in cfg.Dir
+	mu         sync.RWMutex // also guards cfg.Arbiter and cfg.Settings
+	stock      map[key]*source
+	sources    map[string]*source  // by name in cfg.Dir
+	loading    map[string]*attempt // likewise
 	serving    map[key]*plugin
 	validators map[sdk.Subject][]*plugin // in the order of asking
 	arbiter    string
+	arbiterErr error // why that may not be asked
+	own        ownArbiter
+	file       settingsFile
 }
 
-// Load starts the plugins. It fails rather than go without a validator, the
-// arbiter that was named, or a setting. Other broken plugins are logged and listed.
+// Load starts the plugins. It fails rather than go without a validator or a
+// setting. Other broken plugins are logged and listed.
 func Load(ctx context.Context, cfg Config) (*Set, error) {
 	s := newSet(cfg)
 	if err := s.load(ctx); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
-	if cfg.Dir != "" && !cfg.InProcess {
+	if err := s.NoArbiter(); err != nil && s.needs(Arbiter) {
+		s.cfg.Logger.Error("this worker makes no offers", "error", err)
+	}
+	if (cfg.Dir != "" || cfg.Reread != nil) && !cfg.InProcess {
 		s.wg.Go(s.watch)
 	}
 	return s, nil
@@ -95,69 +112,40 @@ func Load(ctx context.Context, cfg Config) (*Set, error) {
 
 func newSet(cfg Config) *Set {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
-	s := &Set{cfg: cfg, store: store{cache: cfg.CacheDir}, stock: map[key]*plugin{}, sources: map[string]*source{}}
+	s := &Set{cfg: cfg, store: store{cache: cfg.CacheDir}, stock: map[key]*source{}, sources: map[string]*source{}, loading: map[string]*attempt{}}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
 
 func (s *Set) load(ctx context.Context) error {
+	if err := s.recallArbiter(); err != nil {
+		return err
+	}
 	if err := s.loadStock(ctx); err != nil {
 		return err
 	}
 	if err := s.loadFolder(ctx); err != nil {
 		return err
 	}
-	s.publish()
-	known := map[string]bool{}
-	for k := range s.stock {
-		known[k.name] = true
-	}
-	for _, src := range s.sources {
-		known[src.key.name] = true
-	}
-	for name := range s.cfg.Settings {
-		if !known[name] {
-			return fmt.Errorf("the config has [plugin.%s], but there is no such plugin; there are %s", name, list(slices.Collect(maps.Keys(known))))
-		}
-	}
-	if s.cfg.Arbiter != "" && s.needs(Arbiter) {
-		p, err := s.acquire(Arbiter, s.cfg.Arbiter)
-		if err != nil {
-			return err
-		}
-		p.release()
-	}
-	return nil
+	return cmp.Or(s.strayTables()...)
 }
 
 func (s *Set) needs(kind Kind) bool { return kind == Validator || slices.Contains(s.cfg.Kinds, kind) }
 
-// publish decides which versions serve from now on.
-func (s *Set) publish() {
+// change makes an edit, and decides which versions serve from now on.
+func (s *Set) change(edit func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	edit()
 	s.serving = map[key]*plugin{}
-	for k, p := range s.stock {
-		if p.carrier != nil {
-			s.serving[k] = p
-		}
-	}
-	var added []string
-	for _, src := range s.sources {
+	// An added plugin replaces a stock one, and a renamed one its former self.
+	sources := slices.SortedFunc(maps.Values(s.sources), func(a, b *source) int { return b.missing.Compare(a.missing) })
+	for _, src := range append(slices.Collect(maps.Values(s.stock)), sources...) {
 		if p := src.plugin; p != nil && p.carrier != nil {
 			s.serving[p.key] = p
-			if p.Kind == Arbiter && s.stock[p.key] == nil {
-				added = append(added, p.Name)
-			}
 		}
 	}
-
-	s.arbiter = cmp.Or(s.cfg.Arbiter, defaultArbiter)
-	if s.cfg.Arbiter == "" && len(added) == 1 {
-		s.arbiter = added[0]
-	} else if s.cfg.Arbiter == "" && len(added) > 1 {
-		s.cfg.Logger.Warn("several arbiters were added, so none is used; name one with --arbiter", "added", list(added), "using", s.arbiter)
-	}
+	s.chooseArbiter()
 
 	s.validators = map[sdk.Subject][]*plugin{}
 	byPriority := slices.SortedFunc(maps.Values(s.serving), func(a, b *plugin) int {
@@ -171,30 +159,43 @@ func (s *Set) publish() {
 }
 
 // acquire returns the serving version of a plugin, which the caller releases.
-// An arbiter without a name is the one in use.
+// An arbiter needs no name: it is the one in use.
 func (s *Set) acquire(kind Kind, name string) (*plugin, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	if kind == Arbiter {
-		name = cmp.Or(name, s.arbiter)
+	if kind == Arbiter && s.arbiterErr != nil {
+		return nil, s.arbiterErr
+	} else if kind == Arbiter {
+		name = s.arbiter
 	}
-	k := key{kind, name}
-	if p := s.serving[k]; p != nil {
-		p.users.Add(1)
-		return p, nil
+	p := s.serving[key{kind, name}]
+	if p == nil {
+		return nil, s.whyMissing(key{kind, name})
 	}
+	p.users.Add(1)
+	return p, nil
+}
+
+func errLoading(k key) error { return fmt.Errorf("the %v is still being loaded", k) }
+
+func (s *Set) whyMissing(k key) error {
 	for _, src := range s.sources {
 		if src.key == k && src.err != nil {
-			return nil, src.err
+			return src.err
+		}
+	}
+	for _, a := range s.loading {
+		if a.key == k {
+			return errLoading(k)
 		}
 	}
 	var names []string
 	for other := range s.serving {
-		if other.kind == kind {
+		if other.kind == k.kind {
 			names = append(names, other.name)
 		}
 	}
-	return nil, fmt.Errorf("this host has no %v; it has %s", k, list(names))
+	return fmt.Errorf("this host has no %v; it has %s", k, list(names))
 }
 
 // Close stops the plugins and waits for them. It does not stop tasks.

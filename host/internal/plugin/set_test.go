@@ -110,44 +110,23 @@ func TestOtherBrokenPluginsAreListedAndExplainThemselves(t *testing.T) {
 	}
 	_, err := s.Choose(t.Context(), "clever", sdk.Need{}, nil)
 	wantError(t, err, "clever", "WebAssembly")
-	_, err = tryLoad(t, Config{Dir: dir, Stock: stock, Kinds: allKinds, InProcess: true, Arbiter: "greedy"})
-	wantError(t, err, "greedy", "WebAssembly")
-}
-
-func TestOneArbiterRuns(t *testing.T) {
-	dir := t.TempDir()
-	price := func(arbiter string) float64 {
-		s := load(t, Config{Dir: dir, Stock: stock, Kinds: []Kind{Arbiter}, InProcess: true, Arbiter: arbiter})
-		evening := time.Date(2030, 1, 1, 19, 0, 0, 0, time.FixedZone("", 5*3600))
-		decisions, err := s.Rank(t.Context(), sdk.Worker{Now: evening}, []sdk.Request{{ID: "a"}})
-		must(t, err)
-		return decisions[0].Price
-	}
-	install(t, dir, "first", "process", unruly(t, "process"), fields{"kind": "arbiter"})
-	if added, named := price(""), price("profit"); added != 1019 || named != 0 {
-		t.Errorf("with one added: %v by default, %v by name", added, named)
-	}
-	install(t, dir, "second", "process", unruly(t, "process"), fields{"kind": "arbiter"})
-	if added, named := price(""), price("second"); added != 0 || named != 1019 {
-		t.Errorf("with two added: %v by default, %v by name", added, named)
-	}
 }
 
 func TestStockPluginIsReplacedOnlyOnceItsFolderIsBuilt(t *testing.T) {
 	dir := t.TempDir()
-	install(t, dir, "profit", "process", nil, fields{"kind": "arbiter"})
+	install(t, dir, "cheapest", "process", nil, fields{"kind": "strategy"})
 	install(t, dir, "norm", "process", nil, nil)
-	s := load(t, Config{Dir: dir, Stock: stock, Kinds: []Kind{Arbiter}})
+	s := load(t, Config{Dir: dir, Stock: stock, Kinds: []Kind{Strategy}})
 	if got := s.List(); len(got) != 2 || !got[0].Stock || !got[1].Stock {
 		t.Fatalf("got %+v", got)
 	}
-	install(t, dir, "profit", "process", unruly(t, "process"), fields{"kind": "arbiter"})
+	install(t, dir, "cheapest", "process", unruly(t, "process"), fields{"kind": "strategy"})
 	eventually(t, "the built one serves", func() bool {
-		decisions, _ := s.Rank(t.Context(), sdk.Worker{}, []sdk.Request{{ID: "a"}})
-		return len(decisions) == 1 && decisions[0].Price >= 1000 && len(s.List()) == 2 && !info(s, "profit").Stock
+		_, err := s.Choose(t.Context(), "cheapest", sdk.Need{Count: 1}, nil)
+		return err != nil && strings.Contains(err.Error(), "never made") && len(s.List()) == 2 && !info(s, "cheapest").Stock
 	})
-	must(t, os.Remove(filepath.Join(dir, "profit", "program")))
-	eventually(t, "the stock one is back", func() bool { return info(s, "profit").Stock })
+	must(t, os.Remove(filepath.Join(dir, "cheapest", "program")))
+	eventually(t, "the stock one is back", func() bool { return info(s, "cheapest").Stock })
 }
 
 func TestBareModuleTakesTheSettingsOfTheStockPluginThatItReplaces(t *testing.T) {

@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -57,35 +58,74 @@ func multiplex(plugins map[string]sdk.Plugin) wire.Handler {
 }
 
 func (s *Set) loadStock(ctx context.Context) error {
-	var wanted []*plugin
+	var plugins, wanted []*plugin
 	for _, stock := range s.cfg.Stock {
-		m, err := manifest.Parse(stock.Manifest)
+		p, on, err := s.newStock(stock)
 		if err != nil {
-			return fmt.Errorf("the manifest of the stock %v: %w", peek(stock.Manifest), err)
-		}
-		p, on, err := s.newPlugin(m)
-		if err != nil && !s.replacedAtStart(keyOf(m)) {
 			return err
+		} else if p != nil {
+			plugins = append(plugins, p)
 		}
-		if err != nil {
-			continue // the settings are meant for its replacement
-		}
-		p.stock, s.stock[p.key] = &stock, p
 		if on {
 			wanted = append(wanted, p)
 		}
 	}
-	if len(wanted) == 0 {
+	if err := s.startStock(ctx, wanted); err != nil {
+		return err
+	}
+	s.change(func() {
+		for _, p := range plugins {
+			s.stock[p.key] = &source{key: p.key, plugin: p}
+		}
+	})
+	return nil
+}
+
+// newStock returns no plugin if the settings are meant for its replacement.
+func (s *Set) newStock(stock sdk.Plugin) (p *plugin, wanted bool, err error) {
+	m, err := manifest.Parse(stock.Manifest)
+	if err != nil {
+		return nil, false, fmt.Errorf("the manifest of the stock %v: %w", peek(stock.Manifest), err)
+	}
+	m.Version = cmp.Or(m.Version, s.cfg.Version)
+	if p, wanted, err = s.newPlugin(m, s.cfg.Settings); err != nil && s.replaced(p.key) {
+		return nil, false, nil
+	}
+	p.stock = &stock
+	return p, wanted, err
+}
+
+// reloadStock starts a stock plugin again with new settings, in a process of its
+// own, since an instance is configured only once.
+func (s *Set) reloadStock(stock sdk.Plugin) {
+	p, wanted, err := s.newStock(stock)
+	if p == nil {
+		return
+	} else if err == nil && wanted {
+		err = s.startStock(s.ctx, []*plugin{p})
+	}
+	src, old := &source{key: p.key, plugin: p, err: err}, cmp.Or(s.stock[p.key], &source{}).plugin
+	if err != nil {
+		src.plugin = old
+	}
+	s.change(func() { s.stock[p.key] = src })
+	if s.announce(src); err == nil && old != nil {
+		old.release()
+	}
+}
+
+func (s *Set) startStock(ctx context.Context, plugins []*plugin) error {
+	if len(plugins) == 0 {
 		return nil
 	}
 	start := s.startStockChild
 	if s.cfg.InProcess {
 		start = startInProcess
 	}
-	if err := start(ctx, wanted); err != nil {
+	if err := start(ctx, plugins); err != nil {
 		return err
 	}
-	for _, p := range wanted {
+	for _, p := range plugins {
 		s.adopt(ctx, p)
 	}
 	return nil
@@ -107,11 +147,13 @@ func (s *Set) startStockChild(ctx context.Context, plugins []*plugin) error {
 	if err != nil {
 		return fmt.Errorf("starting the stock plugins: %w", err)
 	}
+	var serving sync.WaitGroup
 	for _, p := range plugins {
-		p.carrier = c.newLine()
+		serving.Add(1)
+		p.carrier, p.cleanup = c.newLine(), append(p.cleanup, serving.Done)
 	}
 	s.wg.Go(func() {
-		<-s.ctx.Done()
+		serving.Wait()
 		c.close()
 	})
 	return nil

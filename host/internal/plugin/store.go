@@ -6,18 +6,22 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 )
 
 // A store holds private copies of plugins' files. What was verified is then
 // what runs, also after a crash, whatever has since happened to the folder.
-// One goroutine at a time uses it.
 type store struct {
 	cache string
-	dir   *os.File // nil until needed; locked for as long as it is in use
+
+	mu  sync.Mutex
+	dir *os.File // nil until needed; locked for as long as it is in use
 }
 
 func (st *store) keep(name string, content []byte) (path string, remove func(), err error) {
+	st.mu.Lock()
+	defer st.mu.Unlock()
 	if st.dir == nil {
 		if err := st.open(); err != nil {
 			return "", nil, err

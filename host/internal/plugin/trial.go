@@ -22,12 +22,13 @@ import (
 type Trial struct {
 	Manifest *manifest.Manifest
 	Results  []sdktest.Result
+	Outcomes []Outcome // of the cases
 }
 
 // Test loads the plugin folder or bare module at path as a host would, and runs
-// the conformance checks on it. Without settings of its own in cfg, it gets its
+// the conformance checks and the cases on it. Without settings of its own in cfg, it gets its
 // manifest's example.
-func Test(ctx context.Context, path string, cfg Config) (Trial, error) {
+func Test(ctx context.Context, path string, cfg Config, cases ...Case) (Trial, error) {
 	settings := map[string]map[string]any{}
 	if data, err := textfile.Read(filepath.Join(path, manifest.FileName), manifest.MaxSize); err == nil {
 		var example map[string]any
@@ -41,7 +42,7 @@ func Test(ctx context.Context, path string, cfg Config) (Trial, error) {
 	s := newSet(Config{CacheDir: cfg.CacheDir, Stock: runner, Kinds: []Kind{Strategy, Arbiter, Executor}, Settings: settings, Logger: cfg.Logger})
 	defer s.Close()
 
-	p, err := s.open(ctx, path)
+	p, err := s.open(ctx, path, settings)
 	if err != nil {
 		return Trial{}, fmt.Errorf("%s does not load: %w", path, err)
 	}
@@ -60,7 +61,15 @@ func Test(ctx context.Context, path string, cfg Config) (Trial, error) {
 
 	on := subject{ctx, s, p}
 	impl := map[Kind]any{Strategy: strategyOn(on), Arbiter: arbiterOn(on), Validator: validatorOn(on), Executor: executorOn(on)}[p.Kind]
-	return Trial{p.Manifest, sdktest.Check(ctx, impl)}, nil
+	if p.Kind == Arbiter && !p.able("evict") {
+		impl = struct{ sdk.Arbiter }{arbiterOn(on)}
+	}
+	trial := Trial{Manifest: p.Manifest}
+	for _, c := range cases {
+		trial.Outcomes = append(trial.Outcomes, on.decide(c))
+	}
+	trial.Results = sdktest.Check(ctx, impl)
+	return trial, nil
 }
 
 // A subject is a loaded plugin. The types below give it the SDK's interfaces.

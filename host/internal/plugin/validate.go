@@ -65,6 +65,7 @@ func (p *plugin) validate(ctx context.Context, records []sdk.Record, errs []erro
 				errs[place] = failure
 			} else if reasons[i] != "" {
 				errs[place] = fmt.Errorf("rejected by %v: %s", p.key, reasons[i])
+				p.reject(describeRecord(&records[place]), reasons[i])
 			}
 		}
 	}

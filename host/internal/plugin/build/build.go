@@ -1,4 +1,4 @@
-// Package build compiles a plugin that is written in Go.
+// Package build compiles a plugin that is written in Go, Python or Rust.
 package build
 
 import (
@@ -8,10 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"slices"
-	"strings"
 
 	"github.com/hypha-host/hypha/host/internal/base/textfile"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
@@ -27,7 +24,7 @@ type Result struct {
 	Checksum string        `json:"checksum"`
 }
 
-// Plugin builds the main package in dir, or in its folder cmd, for the runtime
+// Plugin builds the source in dir for the runtime
 // that its manifest names. The file appears whole or not at all, so dir may be
 // in a running host's folder. A checksum in the manifest is brought up to date.
 func Plugin(ctx context.Context, dir string, diagnostics io.Writer) (Result, error) {
@@ -70,38 +67,23 @@ func Plugin(ctx context.Context, dir string, diagnostics io.Writer) (Result, err
 	return r, err
 }
 
+// compile tells the language by the files that are there.
 func compile(ctx context.Context, dir string, m *manifest.Manifest, out string, diagnostics io.Writer) error {
-	pkg := "./cmd"
-	if !hasGo(filepath.Join(dir, pkg)) {
-		pkg = "."
+	has := func(name string) bool {
+		_, err := os.Stat(filepath.Join(dir, name))
+		return err == nil
 	}
-	if !hasGo(filepath.Join(dir, pkg)) {
-		return fmt.Errorf("%s has no Go source; a plugin in another language is built with its own tools, to %s", dir, m.File)
+	switch {
+	case hasGo(filepath.Join(dir, "cmd")):
+		return compileGo(ctx, dir, "./cmd", m, out, diagnostics)
+	case hasGo(dir):
+		return compileGo(ctx, dir, ".", m, out, diagnostics)
+	case has("Cargo.toml") && m.Runtime == manifest.WASM:
+		return compileRust(ctx, dir, out, diagnostics)
+	case has("main.py") && m.Runtime == manifest.Process:
+		return packPython(dir, out)
 	}
-	cmd := exec.CommandContext(ctx, "go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", out)
-	cmd.Dir, cmd.Stdout, cmd.Stderr = dir, diagnostics, diagnostics
-	cmd.Env = cmd.Environ()
-	if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
-		cmd.Env = append(cmd.Env, "GOWORK=off") // a workspace above it would not list it
-	}
-	if m.Runtime == manifest.WASM {
-		cmd.Env = append(cmd.Env, "GOOS=wasip1", "GOARCH=wasm")
-		if m.Kind != manifest.Executor {
-			cmd.Args = append(cmd.Args, "-buildmode=c-shared")
-		}
-	}
-	cmd.Args = append(cmd.Args, pkg)
-	if err := cmd.Run(); errors.Is(err, exec.ErrNotFound) {
-		return errors.New("building a plugin needs Go, and there is no go on the PATH; see https://go.dev/dl")
-	} else if err != nil {
-		return fmt.Errorf("go build failed in %s: %w", dir, err)
-	}
-	return nil
-}
-
-func hasGo(dir string) bool {
-	entries, _ := os.ReadDir(dir)
-	return slices.ContainsFunc(entries, func(e os.DirEntry) bool { return strings.HasSuffix(e.Name(), ".go") })
+	return fmt.Errorf("%s has no Go source, no Cargo.toml for the runtime wasm, and no main.py for the runtime process; any other plugin is built with its own tools, to %s", dir, m.File)
 }
 
 // replaceChecksum edits the text, so that the author's layout is kept.

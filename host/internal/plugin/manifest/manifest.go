@@ -49,6 +49,7 @@ const (
 // A Manifest is a checked plugin.json with its defaults filled in.
 type Manifest struct {
 	Name               string        `json:"name"`
+	Version            string        `json:"version"`
 	Description        string        `json:"description"`
 	Kind               Kind          `json:"kind"`
 	Runtime            string        `json:"runtime"`

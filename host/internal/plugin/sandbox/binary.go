@@ -25,6 +25,7 @@ const (
 	secCode
 	secData
 	secDataCount
+	secTag // not in WebAssembly 2.0
 )
 
 // sectionOrder lists the ids in the order in which sections must appear.
@@ -44,6 +45,8 @@ func split(code []byte) (map[byte][]byte, error) {
 		case r.err != nil:
 			return nil, r.err
 		case id == secCustom:
+		case id == secTag:
+			return nil, exceptions
 		case sections[id] != nil || !slices.Contains(sectionOrder, id):
 			return nil, fmt.Errorf("section %d is unknown or repeated", id)
 		default:

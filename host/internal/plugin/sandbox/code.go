@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/tetratelabs/wazero"
 )
@@ -65,12 +66,18 @@ func (c *Code) IsCommand() bool { return c.command }
 
 // Validate checks the instructions and their types, without the cost of Compile.
 func (c *Code) Validate(ctx context.Context) error {
-	r := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfigInterpreter())
-	defer r.Close(ctx)
-	if _, err := r.CompileModule(ctx, join(c.sections)); err != nil {
-		return invalid(err)
-	}
-	return nil
+	_, err := abandonable(ctx, func() (*Module, error) {
+		r := wazero.NewRuntimeWithConfig(ctx, wazero.NewRuntimeConfigInterpreter())
+		defer r.Close(ctx)
+		_, err := r.CompileModule(ctx, join(c.sections))
+		if err == nil {
+			return nil, nil
+		} else if _, _, named := c.meter(); errors.As(named, new(feature)) {
+			err = named
+		}
+		return nil, invalid(err)
+	})
+	return err
 }
 
 func invalid(err error) error { return fmt.Errorf("it is not a usable WebAssembly module: %w", err) }
@@ -86,6 +93,9 @@ func (c *Code) readEntry(section byte, r *reader) {
 		r.vector(r.valueType)
 	case secImport:
 		module, name := r.bytes(r.uint()), r.bytes(r.uint())
+		if string(module) == "env" && slices.Contains([]string{"abort", "trace", "seed"}, string(name)) {
+			r.fail(fmt.Errorf("it imports env.%s, which AssemblyScript expects of a browser; build it with `--use %[1]s=`, or with @assemblyscript/wasi-shim", name))
+		}
 		if r.byte() != function || string(module) != wasi && string(module) != bridge {
 			r.fail(fmt.Errorf("it imports %.40q from %.40q, and a host provides only the functions of %s", name, module, wasi))
 		}
@@ -125,8 +135,12 @@ func (c *Code) readEntry(section byte, r *reader) {
 
 // limits returns the least size of a table or a memory.
 func (r *reader) limits() uint32 {
-	bounded, least := r.byte()&1 != 0, r.uint()
-	if bounded {
+	const bounded, shared = 1, 2
+	flags, least := r.byte(), r.uint()
+	if flags&shared != 0 {
+		r.fail(threads)
+	}
+	if flags&bounded != 0 {
 		r.uint()
 	}
 	return least

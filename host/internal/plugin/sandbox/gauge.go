@@ -151,7 +151,7 @@ func (r *reader) skipOperands(op byte) {
 	case op == 0x44: // f64.const
 		r.bytes(8)
 	default:
-		r.fail(fmt.Errorf("the instruction %#x is not in WebAssembly 2.0", op))
+		r.fail(unknownInstruction(op))
 	}
 }
 
@@ -180,6 +180,8 @@ func (r *reader) skipVector() {
 	// wazero takes one byte as the opcode. The second byte of a longer one is
 	// 1, which it and we then pass over as a nop.
 	switch op := r.byte(); {
+	case op >= 0x80 && r.more() && r.data[r.at] == 2:
+		r.fail(relaxedSIMD)
 	case op <= 11, op == 92, op == 93: // loads and stores
 		r.uint()
 		r.uint()

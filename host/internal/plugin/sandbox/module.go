@@ -5,6 +5,7 @@ package sandbox
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
@@ -44,16 +45,48 @@ type Module struct {
 	compiled wazero.CompiledModule
 }
 
-// Compile compiles the module, or finds it in the cache.
+// Compile compiles the module, or finds it in the cache. It returns when ctx ends.
 func (c *Code) Compile(ctx context.Context, cfg Config) (*Module, error) {
+	// Only with several workers does wazero look at the context between functions.
+	return abandonable(ctx, func() (*Module, error) { return c.compile(experimental.WithCompilationWorkers(ctx, 2), cfg) })
+}
+
+// abandonable stops waiting for work when ctx ends. Nothing can interrupt wazero
+// within a function, so the goroutine then cleans up after itself.
+func abandonable(ctx context.Context, work func() (*Module, error)) (*Module, error) {
+	var m *Module
+	done := make(chan error)
+	go func() {
+		var err error
+		m, err = work()
+		select {
+		case done <- err:
+		case <-ctx.Done():
+			if m != nil {
+				m.Close()
+			}
+		}
+	}()
+	select {
+	case err := <-done:
+		if err != nil {
+			return nil, cmp.Or(context.Cause(ctx), err)
+		}
+		return m, nil
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}
+
+func (c *Code) compile(ctx context.Context, cfg Config) (*Module, error) {
 	metered, tick, err := c.meter()
 	if err != nil {
 		return nil, invalid(err)
 	}
 	if cfg.CacheDir != "" {
 		dir := cacheEntry(cfg.CacheDir, sha256.Sum256(metered))
-		if m, err := compile(ctx, metered, tick, cfg, dir); err == nil {
-			return m, nil
+		if m, err := compile(ctx, metered, tick, cfg, dir); err == nil || ctx.Err() != nil {
+			return m, err
 		}
 		// A cache that is damaged, full or read-only must not cost a plugin.
 		os.RemoveAll(dir)

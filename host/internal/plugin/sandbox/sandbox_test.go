@@ -180,7 +180,10 @@ func TestMisbehavingModuleGetsAnError(t *testing.T) {
 		"outside its memory":            assemble(0x42, 0x7f, opReturn),
 		"a global that it does not":     assemble(opI32Const, 1, opGlobalSet, 0),
 		"table.grow":                    assemble(opBulk, 15, 0),
-		"not in WebAssembly 2.0":        assemble(0x12, 2),
+		"not in WebAssembly 2.0":        assemble(0x14, 2),
+		"-mno-tail-call":                assemble(0x12, 2),
+		"-mno-relaxed-simd":             assemble(opVector, 0x80, 2),
+		"`--use abort=`":                slices.Concat([]byte(header), sized([]byte{secImport}, []byte("\x01\x03env\x05abort\x00\x00"))),
 		"another SDK version":           bytes.ReplaceAll(assemble(), []byte("_v1_"), []byte("_v2_")),
 		"does not export the function":  bytes.ReplaceAll(assemble(), []byte("_call"), []byte("_cull")),
 		`imports "random_get" from "no`: bytes.ReplaceAll(assemble(), []byte("wasi_"), []byte("none_")),
@@ -250,4 +253,14 @@ func FuzzParse(f *testing.F) {
 			_ = c.Validate(t.Context())
 		}
 	})
+}
+
+func TestACompilationThatNeverEndsIsLeftAtItsDeadline(t *testing.T) {
+	stuck := make(chan struct{})
+	defer close(stuck)
+	ctx, cancel := withTimeout(t.Context(), time.Millisecond)
+	defer cancel()
+	if _, err := abandonable(ctx, func() (*Module, error) { <-stuck; return nil, nil }); err == nil || !strings.Contains(err.Error(), "within 1ms") {
+		t.Errorf("got %v", err)
+	}
 }

@@ -64,7 +64,7 @@ func TestRequirementsAreThoseOfTheSDK(t *testing.T) {
 
 func TestNewPluginAndTheWholeSDKBuildWithNoNetwork(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "small")
-	if err := New(dir, manifest.Validator, manifest.WASM); err != nil {
+	if _, err := New(Plugin{Dir: dir, Kind: manifest.Validator, Runtime: manifest.WASM}); err != nil {
 		t.Fatal(err)
 	}
 	if m, err := manifest.Read(dir); err != nil || m.Name != "small" || m.Runtime != manifest.WASM {
@@ -76,12 +76,12 @@ func TestNewPluginAndTheWholeSDKBuildWithNoNetwork(t *testing.T) {
 
 func TestNewRefusesWithoutTouchingAnything(t *testing.T) {
 	dir := t.TempDir()
-	for _, c := range [][3]string{{"ok", "oracle", "wasm"}, {"ok", "arbiter", "jvm"}, {`Bad "Name"`, "arbiter", "wasm"}} {
-		if err := New(filepath.Join(dir, c[0]), manifest.Kind(c[1]), c[2]); !errors.Is(err, ErrUsage) {
+	for _, c := range [][4]string{{"ok", "strategy", "", "rust"}, {"ok", "arbiter", "wasm", "python"}, {"ok", "arbiter", "", "perl"}, {"ok", "oracle", "wasm"}, {"ok", "arbiter", "jvm"}, {`Bad "Name"`, "arbiter", "wasm"}} {
+		if _, err := New(Plugin{Dir: filepath.Join(dir, c[0]), Kind: manifest.Kind(c[1]), Runtime: c[2], Language: c[3]}); !errors.Is(err, ErrUsage) {
 			t.Errorf("%q: got %v", c, err)
 		}
 	}
-	if err := New(dir, manifest.Arbiter, manifest.WASM); err == nil || !strings.Contains(err.Error(), "already exists") {
+	if _, err := New(Plugin{Dir: dir, Kind: manifest.Arbiter}); err == nil || !strings.Contains(err.Error(), "already exists") {
 		t.Errorf("an existing folder: got %v", err)
 	}
 	if entries, err := os.ReadDir(dir); err != nil || len(entries) > 0 {

@@ -79,6 +79,7 @@ func (a *API) Status() Status {
 	if a.Network.HasTwin() {
 		s.Warnings = append(s.Warnings, network.TwinCause+"; "+network.TwinFix)
 	}
+	s.Warnings = append(s.Warnings, a.Plugins.Warnings()...)
 	if a.Data != nil {
 		s.Warnings = append(s.Warnings, a.Data.Problems()...)
 	}

@@ -24,6 +24,7 @@ func (a *API) Handler() http.Handler {
 	query("GET /members", func(*http.Request) (any, error) { return a.Network.Members() })
 	query("GET /leases", func(*http.Request) (any, error) { return a.Leases(), nil })
 	query("GET /plugins", func(*http.Request) (any, error) { return append([]plugin.Info{}, a.Plugins.List()...), nil })
+	query("GET /plugins/warnings", func(*http.Request) (any, error) { return a.Plugins.Warnings(), nil })
 	query("GET /datasets", func(r *http.Request) (any, error) { return a.Catalog.List(r.Context()) })
 	mux.Handle("POST /dht/put", route(a.put))
 	mux.Handle("POST /dht/get", route(a.get))

@@ -43,10 +43,22 @@ function pluginsCard(plugins) {
       ["Name", (p) => p.name, "text"],
       ["Health", (p) => badge(p.health)],
       ["Kind", (p) => dotted(p.kind || "unknown", !p.stock && p.runtime)],
+      ["Version", (p) => html("span", { title: p.checksum }, dotted(p.version, p.checksum?.slice(7, 15)) || "–"), "text"],
       ["Calls", (p) => whole(p.calls), "number"],
       ["Failed", (p) => whole(p.failures), "number"],
       ["Mean", (p) => (p.calls ? duration(p.latency_seconds) : "–"), "number"],
     ], "This host's roles need no plugins."));
+}
+
+function rejectionsCard(plugins) {
+  const rows = plugins.rows.flatMap((p) => (p.rejections ?? []).map((r) => ({ ...r, plugin: p.name })));
+  rows.sort((a, b) => new Date(b.time) - new Date(a.time));
+  return rows.length > 0 && card("Rejections", note("each plugin's latest"), table("Rejections", { rows, total: rows.length }, [
+    ["Plugin", (r) => r.plugin, "text"],
+    ["When", (r) => moment(r.time)],
+    ["What", (r) => r.what, "text"],
+    ["Reason", (r) => r.reason, "text"],
+  ], ""));
 }
 
 function datasetsCard(catalog) {
@@ -75,7 +87,7 @@ function draw() {
     job ? jobView(job) : html("div", {}, status.roles.includes("scheduler") &&
       notice("", ["No jobs yet. Start one with ", html("code", {}, "hypha job run JOB.toml"), "."])),
     html("div", { class: "title" }, html("h2", {}, "This host")),
-    html("div", { class: "grid" }, peersCard(host.peers), leasesCard(host.leases, status.worker), pluginsCard(host.plugins), datasetsCard(catalog)));
+    html("div", { class: "grid" }, peersCard(host.peers), leasesCard(host.leases, status.worker), pluginsCard(host.plugins), datasetsCard(catalog), rejectionsCard(host.plugins)));
 }
 
 async function ask(route) {
