@@ -20,8 +20,13 @@ import (
 
 func printJobs(w io.Writer, views []jobs.View) {
 	var rows [][]string
+	// Those that wait come last, in the order of their turns.
+	slices.SortStableFunc(views, func(a, b jobs.View) int { return a.Queue - b.Queue })
 	for _, v := range views {
 		_, _, text := headway(v)
+		if v.Queue > 0 {
+			text = humanize.Ordinal(v.Queue) + " in the queue  " + text
+		}
 		rows = append(rows, []string{v.ID, v.Name, v.Kind, string(v.State), humanize.Time(v.Created), text})
 	}
 	table(w, []string{"ID", "NAME", "KIND", "STATE", "CREATED", "PROGRESS"}, rows)
@@ -78,6 +83,9 @@ func printJob(w io.Writer, v jobs.View) {
 	state := string(v.State)
 	if !v.Ended.IsZero() {
 		state += " after " + v.Ended.Sub(v.Created).Round(100*time.Millisecond).String()
+	}
+	if v.Queue > 0 {
+		state += ", " + humanize.Ordinal(v.Queue) + " in the queue"
 	}
 	rows := [][]string{{"job", v.Name + " (" + v.ID + ")"}, {"state", state}}
 	add := func(name, value string) {

@@ -16,6 +16,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/core/auction"
 	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+	"github.com/hypha-host/hypha/host/internal/scheduler/queue"
 	"github.com/hypha-host/hypha/sdk"
 )
 
@@ -23,6 +24,9 @@ const (
 	maxReplies = 50_000
 	maxShown   = 64 // offers in a job's view
 	maxAddrs   = 16 // in a request, which has a limit on its size
+	// A worker that has answered within lately is expected to again, and a queue
+	// that has moved within it is worth hurrying.
+	lately = 10 * time.Second
 )
 
 // auctions are the scheduler's recent requests.
@@ -33,18 +37,37 @@ type auctions struct {
 	// half as much again, so that distant workers get their chance, and fades by
 	// a quarter with each auction.
 	lag time.Duration
+
+	heard   map[peer.ID]time.Time
+	movedAt time.Time // when a worker was last won or freed
 }
 
 type sale struct {
 	opened time.Time
 	book   *auction.Book // nil once the window has closed
+	// A sale in a hurry closes once it has heard from all that it awaits.
+	awaited map[peer.ID]bool
+	close   func()
 }
 
-func (a *auctions) open(id string, book *auction.Book) (window time.Duration, shut func()) {
+func (a *auctions) hurry() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.movedAt = time.Now()
+}
+
+// open takes replies into book until shut. If other jobs wait, it may call early before the window is over.
+func (a *auctions) open(id string, book *auction.Book, crowded bool, early func()) (window time.Duration, shut func()) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	maps.DeleteFunc(a.recent, func(_ string, s *sale) bool { return time.Since(s.opened) > 2*auction.MaxWindow })
-	s := &sale{time.Now(), book}
+	maps.DeleteFunc(a.heard, func(_ peer.ID, at time.Time) bool { return time.Since(at) > lately })
+	s := &sale{time.Now(), book, map[peer.ID]bool{}, early}
+	if crowded && time.Since(a.movedAt) < lately {
+		for worker := range a.heard {
+			s.awaited[worker] = true
+		}
+	}
 	window = min(max(auction.Window, a.lag*3/2), auction.MaxWindow)
 	a.recent[id], a.lag = s, a.lag*3/4
 	return window, func() {
@@ -60,12 +83,20 @@ func (s *Scheduler) reply(_ context.Context, from peer.ID, r auction.Reply) (con
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	sale := a.recent[r.Request]
-	if sale != nil && (sale.book == nil || time.Since(sale.opened) > auction.Window) {
+	if sale != nil && len(a.heard) < maxReplies {
+		a.heard[from] = time.Now()
+	}
+	if sale != nil && time.Since(sale.opened) > auction.Window {
 		a.lag = max(a.lag, time.Since(sale.opened))
 	}
 	if sale != nil && sale.book != nil && sale.book.Replies() < maxReplies {
 		r.Sender = s.profile(from, r)
 		sale.book.Add(from.String(), r)
+		if sale.awaited[from] {
+			if delete(sale.awaited, from); len(sale.awaited) == 0 {
+				sale.close()
+			}
+		}
 		return control.None{}, nil
 	}
 	for _, id := range r.Leases() {
@@ -84,15 +115,17 @@ func (s *Scheduler) profile(worker peer.ID, r auction.Reply) sdk.Profile {
 }
 
 // auction gossips a request, and has the strategy choose among the offers.
-func (e *Execution) auction(a *crew.Auction) {
+func (e *Execution) auction(a *crew.Auction, crowded bool) {
+	open, early := context.WithCancel(e.ctx)
+	defer early()
 	request, addrs := &a.Request, e.Network.Addrs()
 	request.ID, request.Addrs = rand.Text(), addrs[:min(len(addrs), maxAddrs)]
 	var shut func()
-	request.Window, shut = e.auctions.open(request.ID, a.Book)
+	request.Window, shut = e.auctions.open(request.ID, a.Book, crowded, early)
 	text, _ := json.Marshal(request)
 	err := e.Topic.Publish(e.ctx, text)
 	if err == nil {
-		wait.Sleep(e.ctx, request.Window)
+		wait.Sleep(open, request.Window)
 	}
 	shut()
 	outcome := a.Book.Settle(func(need sdk.Need, offers []sdk.Offer) ([]string, error) {
@@ -107,6 +140,9 @@ func (e *Execution) auction(a *crew.Auction) {
 			for i, w := range all[:min(len(all), maxShown)] {
 				e.offers = append(e.offers, Offer{w.Worker, e.nameOf(w.Worker), w.Role, w.Price, w.Resources, i < len(outcome.Accept)})
 			}
+		}
+		if e.turns.with(func(q *queue.Queue) { q.Settled(outcome, request.Explain) }); len(outcome.Accept) > 0 {
+			e.auctions.hurry()
 		}
 		e.Settled(a, outcome)
 	})

@@ -3,13 +3,16 @@ package scheduler
 import (
 	"context"
 	"fmt"
+	"maps"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/base/wait"
 	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/core/shelf"
 	"github.com/hypha-host/hypha/host/internal/core/transfer"
+	"github.com/hypha-host/hypha/host/internal/data/catalog"
 	"github.com/hypha-host/hypha/host/internal/data/dataset"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -70,7 +73,7 @@ func (e *Execution) locate() (bridge.Blob, error) {
 	if e.Manifest != nil {
 		digest = e.Manifest.Digest
 	}
-	listing, err := e.Catalog.Resolve(e.ctx, e.Spec.Data.Dataset, digest)
+	listing, err := e.resolve(e.ctx, e.Spec.Data.Dataset, digest)
 	if err != nil {
 		return bridge.Blob{}, err
 	}
@@ -78,6 +81,44 @@ func (e *Execution) locate() (bridge.Blob, error) {
 		return bridge.Blob{}, fmt.Errorf("the dataset %q is announced with a malformed digest", listing.Name)
 	}
 	return bridge.Blob{Digest: listing.Digest, Size: listing.Manifest, Peers: listing.Replicas}, nil
+}
+
+// listings are the latest look-ups, which all the jobs on one dataset share.
+type listings struct {
+	mu     sync.Mutex
+	recent map[[2]string]*lookup
+}
+
+type lookup struct {
+	done    chan struct{}
+	ended   time.Time // guarded by the listings' lock
+	listing catalog.Listing
+	err     error
+}
+
+func (s *services) resolve(ctx context.Context, name, digest string) (catalog.Listing, error) {
+	all, key := &s.listings, [2]string{name, digest}
+	all.mu.Lock()
+	maps.DeleteFunc(all.recent, func(_ [2]string, l *lookup) bool { return !l.ended.IsZero() && time.Since(l.ended) > lookEvery/2 })
+	l := all.recent[key]
+	if l == nil {
+		l = &lookup{done: make(chan struct{})}
+		all.recent[key] = l
+		s.executions.Go(func() {
+			defer close(l.done)
+			l.listing, l.err = s.Catalog.Resolve(s.alive, name, digest)
+			all.mu.Lock()
+			defer all.mu.Unlock()
+			l.ended = time.Now()
+		})
+	}
+	all.mu.Unlock()
+	select {
+	case <-l.done:
+		return l.listing, l.err
+	case <-ctx.Done():
+		return catalog.Listing{}, ctx.Err()
+	}
 }
 
 // watchData keeps the list of replicas current.

@@ -65,7 +65,7 @@ func (j *job) execute() {
 	e := &Execution{job: j, over: make(chan struct{}), errands: map[*crew.Participant]errands{}, alarm: time.NewTimer(0)}
 	e.Crew = crew.New(crew.Config{
 		Job: j.ID, Name: j.Spec.Name, File: j.Spec.File, Incarnation: j.incarnation, Retries: j.Spec.Workers.Retries, Patience: j.patience(),
-		Hosts: j.Catalog.DHT.EstimateSize, Jitter: rand.Float64,
+		Hosts: j.Catalog.DHT.EstimateSize, Jitter: rand.Float64, Min: j.Spec.Workers.Min, Disk: j.filesSize(), Queued: true,
 	})
 	e.ctx, e.cancel = context.WithCancel(j.alive)
 	j.execution, j.State, j.Reason, j.unrecorded = e, Placing, "", nil
@@ -102,6 +102,13 @@ func (e *Execution) begin() error {
 	return err
 }
 
+func (j *job) filesSize() (size int64) {
+	for _, f := range j.Files {
+		size += f.Blob.Size
+	}
+	return size
+}
+
 // patience is none where the workers stop with the scheduler.
 func (j *job) patience() time.Duration {
 	if j.Hold {
@@ -128,6 +135,7 @@ func (e *Execution) step(event func()) {
 	for _, text := range effects.Notes {
 		e.log.note("%s", e.Network.WithNames(text))
 	}
+	e.tellQueue(effects)
 	for _, m := range effects.Hired {
 		e.enrol(m)
 	}
@@ -138,9 +146,6 @@ func (e *Execution) step(event func()) {
 	// A scheduler that is stopping leaves its tasks running, for its next start.
 	if e.alive.Err() != nil && e.outcome == "" && e.patience() > 0 {
 		effects.Released, effects.Declined = nil, nil
-	}
-	if a := effects.Auction; a != nil {
-		e.running.Go(func() { e.auction(a) })
 	}
 	for _, r := range effects.Renewals {
 		e.running.Go(func() { e.renew(r) })

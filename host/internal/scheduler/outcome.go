@@ -14,7 +14,7 @@ const recordEvery = 2 * time.Second
 // finish waits until every lease is released and every file written.
 func (e *Execution) finish() {
 	e.Do(func() { // which releases the crew's leases, if nothing else has
-		if e.work == nil && e.outcome != "" {
+		if e.leaveQueue(); e.work == nil && e.outcome != "" {
 			for _, h := range e.Held {
 				e.running.Go(func() { e.release(h.Lease) })
 			}

@@ -14,9 +14,11 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/hypha-host/hypha/host/internal/base/wait"
 	"github.com/hypha-host/hypha/host/internal/core/auction"
 	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/core/gossip"
@@ -52,6 +54,8 @@ type services struct {
 	Store       store.Store
 	incarnation uint64
 	auctions    auctions
+	turns       turns
+	listings    listings
 	alive       context.Context
 	executions  sync.WaitGroup
 }
@@ -84,7 +88,9 @@ func Start(c Config) (*Scheduler, error) {
 	}
 	s := &Scheduler{services: &services{Config: c, Store: db, incarnation: incarnation}, jobs: map[string]*job{}}
 	s.alive, s.stop = context.WithCancel(context.Background())
-	s.auctions.recent = map[string]*sale{}
+	s.auctions.recent, s.auctions.heard, s.turns.wake = map[string]*sale{}, map[peer.ID]time.Time{}, wait.NewBell()
+	s.listings.recent = map[[2]string]*lookup{}
+	s.executions.Go(s.takeTurns)
 	for id, rec := range records {
 		s.jobs[id] = s.newJob(rec)
 	}
@@ -93,6 +99,7 @@ func Start(c Config) (*Scheduler, error) {
 		r.Offers = nil
 		return s.reply(ctx, from, r)
 	})
+	control.Freed.Handle(c.Calls, s.freed)
 	control.Report.Handle(c.Calls, s.report)
 	control.Log.Handle(c.Calls, s.logged)
 	control.Peers.Handle(c.Calls, s.peers)

@@ -47,6 +47,8 @@ type Spec struct {
 	Data             struct{ Dataset, Digest string }
 	Workers          struct {
 		Strategy string
+		Bid      float64
+		Min      int
 		Retries  int
 		Patience tomlfile.Duration
 	}

@@ -18,6 +18,7 @@ type View struct {
 	Kind    string    `json:"kind"`
 	State   State     `json:"state"`
 	Reason  string    `json:"reason,omitempty"`
+	Queue   int       `json:"queue,omitempty"` // its place among the jobs that wait for workers, from 1
 	Created time.Time `json:"created"`
 	Ended   time.Time `json:"ended,omitzero"`
 	Out     string    `json:"out"`
@@ -125,6 +126,11 @@ func (s *Scheduler) List() []Shared[View] {
 	for _, j := range s.all() {
 		views = append(views, j.view())
 	}
+	var common []*View
+	for i := range views {
+		common = append(common, &views[i].Common)
+	}
+	s.showPlaces(common...)
 	return views
 }
 
@@ -134,6 +140,11 @@ func (s *Scheduler) Show(id string, full bool) (v Shared[View], err error) {
 	if err != nil {
 		return v, err
 	}
+	defer func() {
+		if v.Common.State == Placing {
+			s.showPlaces(&v.Common)
+		}
+	}()
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if j.Final == nil || !full {

@@ -60,12 +60,15 @@ func (w *Worker) answer(requests []auction.Request) []auction.Reply {
 	w.table.SetDevices(w.devices(executors))
 	for _, r := range requests {
 		w.stop(w.table.Supersede(r.Holder(), r.Job), "its scheduler has restarted")
+		if len(w.slots) > 0 {
+			w.askers[r.Scheduler] = time.Now()
+		}
 	}
 	desk := auction.OpenDesk(w.table, requests, func(r auction.Request, p auction.Part) string {
 		if w.draining {
 			return "is shutting down"
 		}
-		return cmp.Or(w.Grants.refusal(p, executors), w.Plugins.Demands(w.Grants.plugin(p.Executor)).Lack, w.privateRefusal(r.Scheduler, p))
+		return cmp.Or(cmp.Or(w.Grants.refusal(p, executors), w.diskRefusal(p)), w.Plugins.Demands(w.Grants.plugin(p.Executor)).Lack, w.privateRefusal(r.Scheduler, p))
 	})
 	machine := sdk.Worker{Total: w.table.Total(), Free: w.table.Free(), Price: w.Price, Now: w.Now()}
 	w.mu.Unlock()

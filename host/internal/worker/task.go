@@ -84,7 +84,9 @@ func (t *task) live(s *slot) {
 	t.become(control.Exited, func(s *control.Status) {
 		s.Outputs = outputs
 		if err != nil {
-			s.Error, s.Blameless = err.Error(), errors.Is(err, errNoInput)
+			_, s.Blameless = errors.AsType[outage](err)
+			_, s.Hopeless = errors.AsType[hopeless](err)
+			s.Error = err.Error()
 		}
 	})
 	reporting.Wait()
@@ -141,7 +143,11 @@ func (t *task) snapshot() control.Status {
 	return status
 }
 
-var errNoInput = errors.New("could not fetch its input")
+// An outage is a failure of a task's surroundings, and a hopeless one that of its job.
+type (
+	outage   struct{ error }
+	hopeless struct{ error }
+)
 
 func (t *task) run() ([]control.File, error) {
 	terms := t.lease.Terms[0]
@@ -184,7 +190,10 @@ func (t *task) run() ([]control.File, error) {
 		}
 	}
 	if err := t.execute(how.plugin, given, options, b); err != nil {
-		return nil, errors.New(how.secrets.Replace(err.Error()) + log.ending())
+		if err = errors.New(how.secrets.Replace(err.Error()) + log.ending()); b.Outage() {
+			err = outage{err}
+		}
+		return nil, err
 	}
 	if terms.Role != sdk.RoleTask {
 		return nil, nil
@@ -221,9 +230,13 @@ func (t *task) makeWorkFolder(env []string) (*bridge.Bridge, error) {
 		if file.Executable {
 			mode = 0o755
 		}
-		_, err := b.Create(file.Path, mode, func(f *os.File) error { return t.FetchBlob(t.ctx, file.Blob, f) })
-		if err != nil && file.Blob.Dataset {
-			return nil, fmt.Errorf("%w: %w", errNoInput, err)
+		var fetching error
+		_, err := b.Create(file.Path, mode, func(f *os.File) error {
+			fetching = t.FetchBlob(t.ctx, file.Blob, f)
+			return fetching
+		})
+		if _, disk := errors.AsType[*fs.PathError](fetching); fetching != nil && !disk {
+			return nil, outage{fmt.Errorf("could not fetch its input: %w", err)}
 		} else if err != nil {
 			return nil, err
 		}

@@ -70,6 +70,7 @@ type Worker struct {
 	mu       sync.Mutex
 	table    *lease.Table
 	slots    map[lease.ID]*slot
+	askers   map[string]time.Time // when each scheduler last asked while a lease was running
 	draining bool
 	vacated  wait.Cond // a slot has gone
 }
@@ -95,7 +96,7 @@ func Start(c Config) (*Worker, error) {
 		return nil, err
 	}
 	w := &Worker{
-		Config: c, table: lease.NewTable(c.CPU, c.Memory), slots: map[lease.ID]*slot{},
+		Config: c, table: lease.NewTable(c.CPU, c.Memory), slots: map[lease.ID]*slot{}, askers: map[string]time.Time{},
 		requests: make(chan auction.Request, maxGathered), rearm: wait.NewBell(),
 	}
 	w.ctx, w.cancel = context.WithCancel(context.Background())
@@ -203,6 +204,7 @@ func (w *Worker) stop(ids []lease.ID, why string) {
 			w.table.Freed(id)
 			delete(w.slots, id)
 			w.vacated.Broadcast()
+			w.announceRoom()
 		})
 	}
 }

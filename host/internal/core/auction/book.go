@@ -22,6 +22,10 @@ type Need struct {
 
 	// Standing holds the workers that the job would rather not have.
 	Standing map[string]Standing
+	Barred   map[string]string // workers that will not do for now, and why
+	Suspects []string          // workers that will do only if no welcome one is busy
+	Reserved []string          // for other jobs
+	Own      []string          // where the job holds a lease in any role
 }
 
 // Standing is what a job has against a worker.
@@ -77,6 +81,9 @@ type Outcome struct {
 	Release []Win // one for each other lease
 	Why     string
 
+	Prospects []Prospect // for each need, if there are no winners
+	Declined  bool       // some host's plugin turned the job down
+
 	suited []string // if there are no winners, some workers that could have been
 }
 
@@ -95,6 +102,9 @@ func (b *Book) Settle(choose Choice) Outcome {
 	out := Outcome{Accept: wins, Why: why}
 	if why != "" {
 		out.suited = b.suited()
+	}
+	if len(wins) == 0 {
+		b.foresee(&out)
 	}
 	taken := leasesOf(wins)
 	for _, worker := range b.workers {
@@ -239,6 +249,12 @@ func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer,
 			return o, "has had its turn in the job"
 		case need.Private != "" && !reply.HeedsPrivate && !Auxiliary(o.Role):
 			return o, "runs a hypha that has no private folders"
+		case need.Barred[worker] != "":
+			return o, need.Barred[worker]
+		case slices.Contains(need.Suspects, worker) && b.awaitsUntried(need):
+			return o, "has failed it, so it waits for another"
+		case slices.Contains(need.Reserved, worker):
+			return o, "is kept for a larger job that is before it in the queue"
 		case !soundPrice(o.Price) || !o.Resources.Covers(need.Resources):
 			return o, "made an unsound offer"
 		case o.Price > need.MaxPrice:

@@ -64,6 +64,7 @@ type Part struct {
 	Executor  string        `json:"executor"`
 	Resources sdk.Resources `json:"resources"`
 	Bid       float64       `json:"bid"`
+	Disk      int64         `json:"disk,omitempty"` // the bytes of the files that its task starts with
 	// Private names a folder that the worker must grant, or for an auxiliary role must not have.
 	Private string `json:"private,omitempty"`
 }

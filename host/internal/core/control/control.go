@@ -34,10 +34,12 @@ var (
 
 // What workers tell schedulers, and each other.
 var (
-	Reply   = rpc.Method[auction.Reply, None]{Name: "auction.reply", From: network.Worker}
-	Report  = rpc.Method[Status, None]{Name: "task.report", From: network.Worker}
-	Log     = rpc.Method[Logged, None]{Name: "task.log", From: network.Worker}
-	Peers   = rpc.Method[Ref, []bridge.Peer]{Name: "job.peers", From: network.Worker}
+	Reply  = rpc.Method[auction.Reply, None]{Name: "auction.reply", From: network.Worker}
+	Report = rpc.Method[Status, None]{Name: "task.report", From: network.Worker}
+	Log    = rpc.Method[Logged, None]{Name: "task.log", From: network.Worker}
+	Peers  = rpc.Method[Ref, []bridge.Peer]{Name: "job.peers", From: network.Worker}
+	// Freed tells a scheduler that found the worker full that it has room again.
+	Freed   = rpc.Method[None, None]{Name: "auction.freed", From: network.Worker}
 	Deliver = rpc.Method[Delivery, Receipt]{Name: "task.deliver", From: network.Worker}
 )
 
@@ -128,9 +130,11 @@ type Status struct {
 	Number uint64 `json:"number"` // rises with every change to the task
 	Phase  Phase  `json:"phase,omitempty"`
 	Error  string `json:"error,omitempty"` // why it exited, unless it succeeded
-	// Blameless says that it failed for want of its input, through no fault of
-	// its own or the worker's.
+	// Blameless says that it failed for want of something that it had to fetch,
+	// through no fault of its own or the worker's.
 	Blameless bool `json:"blameless,omitempty"`
+	// Hopeless says that it would fail alike on any worker, however often it ran.
+	Hopeless bool `json:"hopeless,omitempty"`
 
 	Report  json.RawMessage    `json:"report,omitempty"`
 	Metrics map[string]float64 `json:"metrics,omitempty"`

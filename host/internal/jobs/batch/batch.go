@@ -47,6 +47,7 @@ type slice struct {
 	dataset.Slice
 	number   int // names its folder, which a data node's file name must not
 	failedOn []string
+	failures int // of those, the ones that were not the worker's fault
 	misses   int // times that it could not be fetched
 	settling bool
 }
@@ -133,6 +134,9 @@ func (b *batch) Update(m *crew.Participant) {
 	p.settling = true
 	switch {
 	case status.Blameless && p.misses < maxMisses:
+		if p.misses == 0 && !b.Lacking() {
+			b.Note("slice %s could not reach what it needs on %s, and will be tried again: %.2000s", p.File, m.Worker, status.Error)
+		}
 		if !b.Lacking() {
 			p.misses++
 		}
@@ -153,6 +157,7 @@ func (b *batch) collected(m *crew.Participant, p *slice) {
 	delete(b.running, m)
 	b.done, b.rows = b.done+1, b.rows+p.Rows
 	b.rowsBy[m.Worker] += p.Rows
+	b.Completed(m)
 	b.forgive(m.Worker)
 	if p.Rows > 0 {
 		b.metrics.Add(m.Status.Metrics, float64(p.Rows))
@@ -174,10 +179,9 @@ func (b *batch) forgive(worker string) {
 }
 
 func (b *batch) fail(m *crew.Participant, p *slice, cause string) {
-	if p.failedOn = append(p.failedOn, m.Worker); b.GiveUp("slice "+p.File, m, len(p.failedOn), cause) {
+	if p.failedOn = append(p.failedOn, m.Worker); !b.Blame("slice "+p.File, m, &p.failures, cause) {
 		return
 	}
-	b.Note("slice %s failed on %s, and will be tried again: %.2000s", p.File, m.Worker, cause)
 	standing := auction.Doubted
 	if b.failures[m.Worker]++; b.failures[m.Worker] > b.file.Workers.Retries {
 		standing = auction.Distrusted

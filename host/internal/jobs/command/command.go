@@ -3,6 +3,7 @@ package command
 
 import (
 	"errors"
+	"time"
 
 	"github.com/hypha-host/hypha/host/internal/base/means"
 	"github.com/hypha-host/hypha/host/internal/core/auction"
@@ -76,10 +77,11 @@ func (c *command) Update(m *crew.Participant) {
 	switch {
 	case m.Status.Phase != control.Exited || c.collecting[m]:
 	case m.Status.Error != "":
-		c.Crash(m, m.Status.Error, auction.Doubted)
+		c.fail(m, m.Status.Error)
 	default:
 		c.collecting[m] = true
-		output.Collect(c.Execution, m, m.Worker, m.Worker, func(cause string) { c.Crash(m, cause, auction.Doubted) }, func() {
+		output.Collect(c.Execution, m, m.Worker, m.Worker, func(cause string) { c.fail(m, cause) }, func() {
+			c.Completed(m)
 			c.done[m.Worker] = true
 			c.metrics.Add(m.Status.Metrics, 1)
 			c.Demote(m, auction.Excluded)
@@ -87,6 +89,23 @@ func (c *command) Update(m *crew.Participant) {
 			c.finishIfDone()
 		})
 	}
+}
+
+func (c *command) fail(m *crew.Participant, cause string) {
+	if c.Crash(m, cause, auction.Doubted); c.SetAside(m) && !m.Status.Blameless {
+		c.After(successorWait, c.doWithout)
+	}
+}
+
+// successorWait is time for a few auctions, and less than a worker is set aside for.
+const successorWait = 1500 * time.Millisecond
+
+// doWithout gives up the place of a worker that was set aside, unless it has a
+// successor, or the job needs one for its minimum.
+func (c *command) doWithout() {
+	c.saved.Begun = max(c.saved.Begun-1, len(c.done)+len(c.Participants()), 1)
+	c.Remember(c.saved)
+	c.finishIfDone()
 }
 
 func (c *command) finishIfDone() {

@@ -49,6 +49,9 @@ type Kind struct {
 
 func (Kind) Accepts(s scheduler.Spec) bool { return s.Kind == jobfile.KindServe }
 
+// Endless implements scheduler.Endless.
+func (Kind) Endless() {}
+
 type serving struct {
 	*scheduler.Execution
 	kind     Kind
@@ -156,6 +159,7 @@ func (s *serving) admit(m *crew.Participant) {
 	}
 	r := &replica{Backend: s.balancer.Add(dial), since: s.Now()}
 	s.ready[m] = r
+	s.Working(m)
 	s.Note("replica %s is ready", m.Worker)
 	s.Go(func(ctx context.Context) {
 		defer remote.Close()

@@ -1,6 +1,10 @@
 package train
 
-import "time"
+import (
+	"time"
+
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+)
 
 // A Transfer is the state of some downloads that a user is waiting for.
 type Transfer struct {
@@ -45,7 +49,15 @@ func (t *training) transfers() (loading, saving *Transfer) {
 // gaugeEvery is how often the gauges are read when nobody asks, so that the first to ask gets a time.
 const gaugeEvery = time.Second
 
+func (t *training) Join(m *crew.Participant) {
+	if t.Course.Join(m); !t.gauging {
+		t.watchTransfers()
+	}
+}
+
 func (t *training) watchTransfers() {
 	t.transfers()
-	t.job.After(gaugeEvery, t.watchTransfers)
+	if t.gauging = len(t.job.Participants()) > 0; t.gauging {
+		t.job.After(gaugeEvery, t.watchTransfers)
+	}
 }

@@ -49,6 +49,7 @@ type training struct {
 	spent           spent // before this start
 	marked          wait.Bell
 	loading, saving gauge
+	gauging         bool
 }
 
 func (Kind) Begin(e *scheduler.Execution) (scheduler.Work, error) {
@@ -79,7 +80,6 @@ func (Kind) Begin(e *scheduler.Execution) (scheduler.Work, error) {
 			cfg.Spread = t.spread
 		}
 		t.Course = course.New(cfg)
-		t.watchTransfers()
 		if e.Lasting = true; e.Finishing {
 			t.Finish()
 		}

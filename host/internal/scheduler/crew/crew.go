@@ -21,9 +21,13 @@ type Config struct {
 	Job, Name, File string // the job's id and name, and the name of its file
 	Incarnation     uint64
 	Retries         int
-	Patience        time.Duration  // how long tasks outlive a silent scheduler
-	Hosts           func() int     // estimates the size of the network
-	Jitter          func() float64 // draws a number from 0 to 1
+	Min             int   // the fewest workers that the job can do with
+	Disk            int64 // what its files take on each
+	// Queued says that its auctions wait for their turn.
+	Queued   bool
+	Patience time.Duration  // how long tasks outlive a silent scheduler
+	Hosts    func() int     // estimates the size of the network
+	Jitter   func() float64 // draws a number from 0 to 1
 }
 
 // Work is what one kind of job does with its workers.
@@ -39,10 +43,11 @@ type Work interface {
 
 // Effects is what a crew asks of the world around it.
 type Effects struct {
-	Auction  *Auction  // hold it, and answer with Settled
-	Renewals []Renewal // send each, and answer with its Done
-	Orders   []Order   // send each; one that is lost is repeated by a renewal
-	Declined []Lease   // offers to release
+	Auction  *Auction        // hold it, and answer with Settled
+	Wish     *[]auction.Need // of a queued crew, in place of an auction: call Place in its turn, unless it is empty
+	Renewals []Renewal       // send each, and answer with its Done
+	Orders   []Order         // send each; one that is lost is repeated by a renewal
+	Declined []Lease         // offers to release
 	Hired    []*Participant
 	Released []*Participant // stop whatever was being done for them, and release their leases unless they are Absent
 	Notes    []string       // for the job's log
@@ -73,6 +78,7 @@ type Crew struct {
 
 	standings map[sdk.Role]map[string]auction.Standing
 	crashes   map[sdk.Role][]int // for each place that a crash has left open
+	records   records
 	placement
 }
 
@@ -85,7 +91,7 @@ type timer struct {
 func New(cfg Config) *Crew {
 	return &Crew{
 		cfg: cfg, byLease: map[Lease]*Participant{},
-		standings: map[sdk.Role]map[string]auction.Standing{}, crashes: map[sdk.Role][]int{},
+		standings: map[sdk.Role]map[string]auction.Standing{}, crashes: map[sdk.Role][]int{}, records: records{},
 	}
 }
 

@@ -42,8 +42,9 @@ type Participant struct {
 	Logged  int            // its lines so far
 	Crashes int            // of those who held this place before it
 
-	crew  *Crew
-	phase phase
+	crew   *Crew
+	phase  phase
+	proven bool // its task has been seen to work
 	holding
 }
 
@@ -155,30 +156,4 @@ func (c *Crew) Lose(m *Participant, why string) {
 		c.Note("lost %s %s: %s", m.Role, m.Worker, why)
 		c.Dismiss(m)
 	}
-}
-
-// Crash dismisses a participant whose task has failed. Its successor inherits the
-// count, so a task that keeps failing fails the job.
-func (c *Crew) Crash(m *Participant, cause string, standing auction.Standing) {
-	if m.Crashes++; m.Gone() || c.GiveUp(string(m.Role), m, m.Crashes, cause) {
-		return
-	}
-	c.Note("%s %s failed, and will be replaced: %.2000s", m.Role, m.Worker, cause)
-	c.crashes[m.Role] = append(c.crashes[m.Role], m.Crashes)
-	c.Demote(m, standing)
-	c.Dismiss(m)
-}
-
-// GiveUp fails the job if something has failed more times than it retries, last
-// on m. It reports whether it did.
-func (c *Crew) GiveUp(what string, m *Participant, times int, cause string) bool {
-	switch {
-	case times <= c.cfg.Retries:
-		return false
-	case times == 1:
-		c.End(fmt.Sprintf("%s failed on %s: %.10000s", what, m.Worker, cause))
-	default:
-		c.End(fmt.Sprintf("%s failed %d times, last on %s: %.10000s", what, times, m.Worker, cause))
-	}
-	return true
 }

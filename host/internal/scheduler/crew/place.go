@@ -90,15 +90,18 @@ func (c *Crew) vacate() {
 	}
 }
 
-// place holds an auction if the job has fewer workers than it would like.
+// place holds an auction, or asks to, if the job has fewer workers than it would like.
 func (c *Crew) place() {
-	if c.bidding || c.Reclaiming() {
-		return
+	if !c.cfg.Queued {
+		c.effects.Auction = cmp.Or(c.Place(nil, false), c.effects.Auction)
+	} else if !c.bidding && !c.Reclaiming() {
+		c.reassess()
+		c.effects.Wish = new(c.unmet())
 	}
-	c.reassess()
-	a := &Auction{Request: auction.Request{
-		Job: c.cfg.Job, Name: c.cfg.Name, Incarnation: c.cfg.Incarnation, Explain: c.pace.Explain(), Again: c.pace.Again(),
-	}}
+}
+
+// unmet returns the workers that the job lacks.
+func (c *Crew) unmet() (needs []auction.Need) {
 	for _, need := range c.work.Needs() {
 		standing := maps.Clone(c.Standings(need.Role))
 		maps.Copy(standing, need.Standing)
@@ -111,12 +114,34 @@ func (c *Crew) place() {
 				need.Standing[h.Worker] = auction.Excluded
 			}
 		}
-		a.needs, a.Request.Parts, a.wanted = append(a.needs, need), append(a.Request.Parts, need.Part), a.wanted+need.Count
+		if c.distrust(&need); !auction.Auxiliary(need.Role) {
+			need.Disk = c.cfg.Disk
+		}
+		needs = append(needs, need)
 	}
-	if c.vacancy = false; a.wanted > 0 {
-		a.Request.Odds, a.Book = c.pace.Odds(c.cfg.Hosts(), a.wanted), auction.NewBook(c.cfg.Name, c.cfg.File, a.needs)
-		c.bidding, c.auctions, c.effects.Auction = true, c.auctions+1, a
+	return needs
+}
+
+// Place returns an auction to hold and answer with Settled, or nil if none is
+// wanted now. It leaves alone the workers that are reserved for other jobs.
+func (c *Crew) Place(reserved []string, explain bool) *Auction {
+	if c.bidding || c.Reclaiming() || c.over {
+		return nil
 	}
+	c.reassess()
+	a := &Auction{needs: c.unmet(), Request: auction.Request{
+		Job: c.cfg.Job, Name: c.cfg.Name, Incarnation: c.cfg.Incarnation, Explain: explain || c.pace.Explain(), Again: c.pace.Again(),
+	}}
+	for i, need := range a.needs {
+		a.needs[i].Reserved, a.Request.Parts, a.wanted = reserved, append(a.Request.Parts, need.Part), a.wanted+need.Count
+		a.Request.Explain = a.Request.Explain || len(need.Suspects)+len(need.Barred) > 0
+	}
+	if c.vacancy = false; a.wanted == 0 {
+		return nil
+	}
+	a.Request.Odds, a.Book = c.pace.Odds(c.cfg.Hosts(), a.wanted), auction.NewBook(c.cfg.Name, c.cfg.File, a.needs)
+	c.bidding, c.auctions = true, c.auctions+1
+	return a
 }
 
 // Settled takes in an auction's outcome, and accepts the winning offers.

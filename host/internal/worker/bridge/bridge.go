@@ -15,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/core/blobs"
@@ -70,6 +71,7 @@ type Bridge struct {
 	mux       *http.ServeMux
 	published *published
 	inbox     inbox
+	outage    atomic.Pointer[time.Time]
 	commits   sync.Map // of the hub, by repository and revision
 }
 

@@ -60,9 +60,12 @@ func (b *Bridge) fetch(r *http.Request, res api.Resource) (any, error) {
 		file, err := b.Create(path.Join(artifacts, rand.Text()[:8], name), 0o644, func(f *os.File) error {
 			return (&download{Bridge: b, url: u}).complete(ctx, f)
 		})
+		b.noteOutage(err)
 		return []api.File{file}, err
 	case "huggingface":
-		return b.fetchFromHub(ctx, res)
+		files, err := b.fetchFromHub(ctx, res)
+		b.noteOutage(err)
+		return files, err
 	case "scheduler":
 		if b.Dataset == "" || res.Dataset != "" && res.Dataset != b.Dataset {
 			return nil, refuse("forbidden", "dataset %q is not this job's", res.Dataset)

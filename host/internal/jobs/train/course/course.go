@@ -53,7 +53,9 @@ type Course struct {
 	// Leased is the time for which trainers have been held, added up, until then.
 	Leased time.Duration
 
-	tickedAt time.Time
+	tickedAt  time.Time
+	idleSince time.Time // when it last had a participant, or might have
+	dormant   bool      // it does not tick
 	team
 }
 
@@ -65,7 +67,7 @@ type joined struct {
 
 // New returns a course. Call it within a step of the crew.
 func New(cfg Config) *Course {
-	c := &Course{Config: cfg, participants: map[string]*joined{}, tickedAt: cfg.Crew.Now()}
+	c := &Course{Config: cfg, participants: map[string]*joined{}, tickedAt: cfg.Crew.Now(), idleSince: cfg.Crew.Now()}
 	c.Crew.After(0, c.tick)
 	return c
 }
@@ -89,6 +91,12 @@ func (c *Course) Needs() []auction.Need {
 }
 
 func (c *Course) Join(m *crew.Participant) {
+	if c.dormant {
+		c.dormant, c.tickedAt = false, c.Crew.Now()
+		c.Run.SetReplicas(c.Replicas())
+		c.Run.Tick(c.Crew.Now())
+		c.Crew.After(0, c.tick)
+	}
 	c.participants[m.ID] = &joined{Participant: m, used: c.Run.Used()}
 	// A task that is taken back may have changed its own first weights, or another stripe's.
 	if m.Role == sdk.RoleAggregator && !c.Run.Frozen() || !c.Run.Muster().Stored {
@@ -111,6 +119,9 @@ func (c *Course) Update(m *crew.Participant) {
 	if j := c.participants[m.ID]; m.Status.Moved > j.moved {
 		j.moved = m.Status.Moved
 		c.Run.Fetched(m.ID, c.Crew.Now())
+	}
+	if c.Run.Counted(m.ID) || m.Role == sdk.RoleAggregator && c.Run.Used() > c.participants[m.ID].used {
+		c.Crew.Working(m)
 	}
 	var report bridge.Report
 	if json.Unmarshal(m.Status.Report, &report) == nil {
@@ -143,10 +154,17 @@ func (c *Course) Leave(m *crew.Participant) {
 }
 
 func (c *Course) tick() {
-	if c.Crew.After(round.TickEvery, c.tick); !c.Crew.Started() {
+	now := c.Crew.Now()
+	if len(c.Crew.Leases()) > 0 || !c.Crew.Started() {
+		c.idleSince = now
+	}
+	// A queue may hold thousands of jobs, for which time changes nothing.
+	if c.dormant = now.Sub(c.idleSince) > time.Second; !c.dormant {
+		c.Crew.After(round.TickEvery, c.tick)
+	}
+	if !c.Crew.Started() {
 		return // there is no telling yet who may be taken back
 	}
-	now := c.Crew.Now()
 	gap := now.Sub(c.tickedAt)
 	if c.tickedAt = now; c.Finishers == nil {
 		c.Leased += gap * time.Duration(len(c.holding(sdk.RoleTrainer)))
