@@ -55,6 +55,7 @@ var (
 		"task.order":      network.Scheduler,
 		"auction.reply":   network.Worker,
 		"auction.decline": network.Member,
+		"auction.freed":   network.Worker,
 		"task.report":     network.Worker,
 		"task.log":        network.Worker,
 		"task.deliver":    network.Worker,

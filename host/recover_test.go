@@ -153,3 +153,18 @@ func TestAJobThatHasSavedNothingMayChangeInAnyWay(t *testing.T) {
 		j.counts(100)
 	})
 }
+
+func TestATrainersOutputsAreCollected(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.data(1, 100)
+		w := c.add("worker")
+		w.onBatch(func(context.Context, []float32) error {
+			folders, _ := filepath.Glob(filepath.Join(w.cfg.StateDir, "tasks", "*", "work", "outputs"))
+			for _, dir := range folders {
+				require.NoError(t, os.WriteFile(filepath.Join(dir, "plot.txt"), []byte("curve"), 0o600))
+			}
+			return nil
+		})
+		require.FileExists(t, filepath.Join(c.train(c.add("scheduler"), "", "").counts(100).Out, w.ID().String(), "plot.txt"))
+	})
+}

@@ -32,6 +32,7 @@ type follower struct {
 	view   jobs.View
 	bar    *progress
 	offset int64
+	live   []scheduler.Entry
 	begun  map[string][]string // the pieces of long lines, by their source
 	since  time.Time           // earlier entries belong to an earlier spell of the job
 
@@ -64,7 +65,7 @@ func (f *follower) poll(ctx context.Context, show func(scheduler.Entry)) error {
 			return err
 		}
 		if page.Next == f.offset {
-			f.view = view
+			f.view, f.live = view, page.Live
 			return nil
 		}
 		f.offset = page.Next
@@ -92,6 +93,15 @@ func (f *follower) print(e scheduler.Entry) {
 	default:
 		f.say("[%s] %s", cmp.Or(e.Name, short(e.PeerID)), text)
 	}
+}
+
+// redraw shows the lines that tasks have yet to end, such as their own progress bars.
+func (f *follower) redraw() {
+	var lines []string
+	for _, e := range f.live {
+		lines = append(lines, fmt.Sprintf("[%s] %s", cmp.Or(e.Name, short(e.PeerID)), printable.Line(e.Text)))
+	}
+	f.bar.redraw(lines)
 }
 
 func (f *follower) say(format string, args ...any) {
@@ -136,6 +146,7 @@ func (f *follower) follow() error {
 		if f.view.URL != before.URL && f.view.URL != "" {
 			f.say("serving at %s", f.view.URL)
 		}
+		f.redraw()
 		done, total, text := headway(f.view)
 		f.bar.update(done, total, text)
 	}

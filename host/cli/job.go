@@ -188,7 +188,14 @@ scheduler's notes go to standard error. --json says who wrote each line, and whe
 				if err := f.poll(cmd.Context(), show); err != nil {
 					return err
 				}
+				if follow && !wantsJSON(cmd) {
+					f.redraw()
+				}
 				if !follow || f.view.State.Ended() || !wait.Sleep(cmd.Context(), pollEvery) {
+					f.bar.finish()
+					for _, e := range f.live {
+						show(e)
+					}
 					return report(cmd, entries, func(io.Writer) {})
 				}
 			}

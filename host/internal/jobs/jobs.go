@@ -49,11 +49,12 @@ func Submit(s *scheduler.Scheduler, sub Submission) (View, error) {
 	if err := sub.Job.Check(); err != nil {
 		return View{}, err
 	}
-	plain := scheduler.Submission{Dir: sub.Job.Dir, Out: sub.Out, Revises: sub.Revises}
-	plain.Text, _ = json.Marshal(sub.Job) // Check has refused what JSON cannot hold
-	for _, written := range sub.Job.Files {
-		plain.Files = append(plain.Files, sub.Job.Path(written))
+	files, err := sub.files()
+	if err != nil {
+		return View{}, err
 	}
+	plain := scheduler.Submission{Files: files, Out: sub.Out, Revises: sub.Revises}
+	plain.Text, _ = json.Marshal(sub.Job) // Check has refused what JSON cannot hold
 	if all := s.List(); sub.Continue && len(all) > 0 && all[len(all)-1].Common.State != scheduler.Succeeded {
 		last := all[len(all)-1].Common
 		// Two commands' results would be mixed, and nothing would show it.
@@ -67,6 +68,14 @@ func Submit(s *scheduler.Scheduler, sub Submission) (View, error) {
 		err = fmt.Errorf("%w%s", err, orFresh)
 	}
 	return view, err
+}
+
+func (sub Submission) files() (scheduler.Files, error) {
+	var paths []string
+	for _, written := range sub.Job.Files {
+		paths = append(paths, sub.Job.Path(written))
+	}
+	return scheduler.FindFiles(sub.Job.Dir, paths, sub.Out)
 }
 
 const orFresh = ", or add --fresh to give that work up"

@@ -54,6 +54,9 @@ func (s *Scheduler) report(_ context.Context, from peer.ID, status control.Statu
 
 func (s *Scheduler) logged(_ context.Context, from peer.ID, batch control.Logged) (control.None, error) {
 	return control.None{}, s.withParticipant(from, batch.Ref, func(e *Execution, m *crew.Participant) {
+		if m.Task != nil && batch.Task == m.Task.ID {
+			e.log.redraw(m, e.nameOf(m.Worker), batch.Live)
+		}
 		// The offset is ahead only in a task that was taken back.
 		if seen := max(m.Logged-batch.Offset, 0); m.Task != nil && batch.Task == m.Task.ID && seen < len(batch.Lines) {
 			e.log.output(m, e.nameOf(m.Worker), batch.Lines[seen:])

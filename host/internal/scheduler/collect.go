@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 
+	"github.com/hypha-host/hypha/host/internal/base/tree"
 	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
 )
@@ -56,7 +58,13 @@ func (e *Execution) fetchAll(ctx context.Context, m *crew.Participant, folder st
 	}
 	for _, file := range files {
 		file.Blob.Peers = append([]string{m.Worker}, others...)
-		if err := e.fetchFile(ctx, file, filepath.Join(staging, file.Path)); err != nil {
+		fetch := e.fetchFile
+		if file.Packed {
+			fetch = e.fetchPacked
+		}
+		if err := fetch(ctx, file, staging); errors.Is(err, fs.ErrExist) || errors.Is(err, syscall.ENOTDIR) {
+			return fmt.Errorf("it named %.100q twice", file.Path) // once in its archive
+		} else if err != nil {
 			return fmt.Errorf("%.100s: %w", file.Path, err)
 		}
 	}
@@ -86,8 +94,7 @@ func checkOutputs(files []control.File, mayHide bool, room int64) error {
 	for _, file := range files {
 		name := file.Path
 		switch {
-		case !fs.ValidPath(name) || name == "." || len(name) > control.MaxOutputPath || strings.ContainsRune(name, 0),
-			slices.ContainsFunc(strings.Split(name, "/"), func(part string) bool { return len(part) > 255 || part[0] == '.' && !mayHide }):
+		case !tree.Sound(name, control.MaxOutputPath) || !mayHide && (file.Packed || strings.Contains("/"+name, "/.")):
 			return fmt.Errorf("it named a file %.100q, which is hidden, malformed or outside the output folder", name)
 		case file.Blob.Size < 0:
 			return fmt.Errorf("it gave %.100q a size below 0", name)
@@ -105,11 +112,25 @@ func checkOutputs(files []control.File, mayHide bool, room int64) error {
 	return nil
 }
 
-func (e *Execution) fetchFile(ctx context.Context, file control.File, path string) error {
+// fetchPacked unpacks an archive, which takes no less room than its files.
+func (e *Execution) fetchPacked(ctx context.Context, file control.File, dir string) error {
+	f, err := os.CreateTemp(dir, "")
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if err := errors.Join(os.Remove(f.Name()), e.Fetch(ctx, e.Key, file.Blob, f)); err != nil {
+		return err
+	}
+	return tree.Unpack(f, dir, tree.Limits{Entries: 2*control.MaxPacked + 1, NameLength: control.MaxOutputPath, Bytes: file.Blob.Size})
+}
+
+func (e *Execution) fetchFile(ctx context.Context, file control.File, dir string) error {
+	path := filepath.Join(dir, file.Path)
 	if err := os.MkdirAll(filepath.Dir(path), 0o777); err != nil {
 		return err
 	}
-	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
+	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_EXCL, cmp.Or(file.Mode.Perm(), 0o666)|0o400)
 	if err != nil {
 		return err
 	}

@@ -157,6 +157,7 @@ func (e *Execution) step(event func()) {
 		control.Release.Notify(e.Calls, control.PeerID(l.Worker), l.Ref)
 	}
 	for _, m := range effects.Released {
+		e.log.leave(m)
 		if errands, ok := e.errands[m]; ok {
 			errands.stop()
 			delete(e.errands, m)
@@ -224,7 +225,7 @@ func (e *Execution) Errand(m *crew.Participant, f func(context.Context) error, d
 
 // Task returns one that runs the job's executor, with its settings and files.
 func (e *Execution) Task() control.Task {
-	task := control.Task{Key: e.Key, Settings: e.Spec.Executor, Files: e.Files}
+	task := control.Task{Key: e.Key, Settings: e.Spec.Executor, Files: e.Files, Folders: e.Folders, Packs: true}
 	if e.Manifest != nil {
 		task.Dataset, task.DatasetDigest = e.Spec.Data.Dataset, e.Manifest.Digest
 	}

@@ -9,7 +9,10 @@ import (
 	"io"
 	"io/fs"
 	"log/slog"
+	"maps"
 	"os"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -22,6 +25,7 @@ const (
 	maxJobLog    = 512 << 20
 	maxLogPage   = 1 << 20
 	maxUnwritten = 1 << 20
+	maxLive      = 16 // lines, which must fit on a terminal
 )
 
 // The streams of a job's log.
@@ -40,12 +44,14 @@ type Entry struct {
 	Role   sdk.Role  `json:"role,omitempty"`
 	Text   string    `json:"text"`
 	More   bool      `json:"more,omitempty"` // the line goes on in that task's next entry
+	Live   bool      `json:"live,omitempty"` // the task is still redrawing it
 }
 
 // A Page is a part of a job's log, and the offset of the next.
 type Page struct {
 	Entries []Entry `json:"entries"`
 	Next    int64   `json:"next"`
+	Live    []Entry `json:"live,omitempty"` // which are in no page until they end
 }
 
 // A jobLog is a file of entries, one to a line. A job outlives a failure to
@@ -58,6 +64,7 @@ type jobLog struct {
 	mu   sync.Mutex
 	file *os.File
 	size int64
+	live map[*crew.Participant][]Entry
 	// unwritten is what a full disk has refused. It goes first at the next write.
 	unwritten []byte
 }
@@ -69,14 +76,50 @@ func (l *jobLog) note(format string, args ...any) {
 }
 
 func (l *jobLog) output(m *crew.Participant, name string, lines []control.Line) {
+	l.append(l.entries(m, name, lines, false)...)
+}
+
+// redraw replaces the lines that m's task has yet to end.
+func (l *jobLog) redraw(m *crew.Participant, name string, lines []control.Line) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.live == nil {
+		l.live = map[*crew.Participant][]Entry{}
+	}
+	l.live[m] = l.entries(m, name, lines[:min(len(lines), 2)], true)
+}
+
+// leave keeps those lines as they were when the task was stopped.
+func (l *jobLog) leave(m *crew.Participant) {
+	l.mu.Lock()
+	last := l.live[m]
+	delete(l.live, m)
+	l.mu.Unlock()
+	for _, e := range last {
+		e.Live = false
+		l.append(e)
+	}
+}
+
+func (l *jobLog) liveEntries() []Entry {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	all := slices.Concat(slices.Collect(maps.Values(l.live))...)
+	slices.SortFunc(all, func(a, b Entry) int {
+		return strings.Compare(a.PeerID+string(a.Role)+a.Stream, b.PeerID+string(b.Role)+b.Stream)
+	})
+	return all[:min(len(all), maxLive)]
+}
+
+func (l *jobLog) entries(m *crew.Participant, name string, lines []control.Line, live bool) []Entry {
 	entries := make([]Entry, len(lines))
 	for i, line := range lines {
-		entries[i] = Entry{l.now(), Stdout, m.Worker, name, m.Role, line.Text, line.More}
+		entries[i] = Entry{l.now(), Stdout, m.Worker, name, m.Role, line.Text, line.More, live}
 		if line.Stderr {
 			entries[i].Stream = Stderr
 		}
 	}
-	l.append(entries...)
+	return entries
 }
 
 func (l *jobLog) append(entries ...Entry) {
@@ -125,6 +168,7 @@ func (s *Scheduler) Logs(id string, offset int64) (Page, error) {
 	if err != nil {
 		return page, err
 	}
+	page.Live = j.log.liveEntries()
 	f, err := os.Open(j.log.path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return page, nil

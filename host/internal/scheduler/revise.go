@@ -57,7 +57,7 @@ func (s *Scheduler) revise(id string, draft *job) (*job, error) {
 	rec := Shared[storedJob]{old.storedJob, old.own}
 	old.mu.Unlock()
 	c := &rec.Common
-	c.Text, c.Files, c.Out, c.Held = draft.Text, draft.Files, cmp.Or(draft.Out, c.Out), nil
+	c.Text, c.Files, c.Folders, c.Out, c.Held = draft.Text, draft.Files, draft.Folders, cmp.Or(draft.Out, c.Out), nil
 	c.Finishing = c.Finishing && c.State == Failed && !slices.Contains(changed, "data.epochs")
 	j := s.newJob(rec)
 	err = s.launch(j, func() error { return j.takeFiles(draft) }, func(tx store.Tx) error {
@@ -117,7 +117,7 @@ func (j *job) kind() Kind {
 func (j *job) takeFiles(draft *job) error {
 	err := os.MkdirAll(string(j.Shelf), 0o700)
 	for _, f := range draft.Files {
-		// Equal files share a name, and an empty folder has none.
+		// Equal files share a name.
 		if moved := os.Rename(draft.Shelf.Path(f.Blob.Digest), j.Shelf.Path(f.Blob.Digest)); !errors.Is(moved, fs.ErrNotExist) {
 			err = cmp.Or(err, moved)
 		}

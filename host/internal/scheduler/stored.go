@@ -20,12 +20,13 @@ const (
 
 // A storedJob is a job in the database. The fields before Manifest change only when it is revised.
 type storedJob struct {
-	ID      string          `json:"id"`
-	Key     string          `json:"key"`
-	Text    json.RawMessage `json:"spec"` // the job file
-	Files   []control.File  `json:"files,omitempty"`
-	Out     string          `json:"out,omitempty"`
-	Created time.Time       `json:"created"`
+	ID      string           `json:"id"`
+	Key     string           `json:"key"`
+	Text    json.RawMessage  `json:"spec"` // the job file
+	Files   []control.File   `json:"files,omitempty"`
+	Folders []control.Folder `json:"folders,omitempty"`
+	Out     string           `json:"out,omitempty"`
+	Created time.Time        `json:"created"`
 
 	// Manifest pins the dataset, once it has been found.
 	Manifest *bridge.Blob  `json:"manifest,omitempty"`

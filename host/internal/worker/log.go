@@ -1,13 +1,11 @@
 package worker
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"strings"
 	"sync"
 	"time"
-	"unicode/utf8"
 
 	"github.com/hypha-host/hypha/host/internal/base/wait"
 	"github.com/hypha-host/hypha/host/internal/core/control"
@@ -20,6 +18,8 @@ const (
 	maxPending = 1024     // lines; beyond them the task's writes wait
 	maxBatch   = 256 << 10
 	tailLines  = 20
+	// A line that is being redrawn is sent as often as a follower looks, and no wider than a terminal.
+	redrawEvery, maxLive = 200 * time.Millisecond, 400
 )
 
 // A log ships a task's output to its scheduler, line by line and in order.
@@ -28,58 +28,50 @@ type log struct {
 	stdout, stderr *stream
 	secrets        *strings.Replacer
 	pending        chan control.Line
+	redrawn        wait.Bell
 	shipped        chan struct{}
 
 	mu   sync.Mutex
+	live map[bool]string // by whether it is of standard error
 	size int
 	tail []string // the end of standard error
 }
 
 func newLog(t *task, secrets *strings.Replacer) *log {
 	l := &log{task: t, secrets: secrets, pending: make(chan control.Line, maxPending), shipped: make(chan struct{})}
-	l.stdout, l.stderr = &stream{log: l}, &stream{log: l, stderr: true}
+	l.live, l.redrawn = map[bool]string{}, wait.NewBell()
+	l.stdout, l.stderr = l.stream(false), l.stream(true)
 	go l.ship()
 	return l
 }
 
-// A stream cuts what is written to it into lines.
-type stream struct {
-	log     *log
-	stderr  bool
-	partial []byte
+func (l *log) stream(stderr bool) *stream {
+	return &stream{
+		line: func(text string, more bool) { l.add(control.Line{Stderr: stderr, Text: text, More: more}) },
+		live: func(text string) {
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			l.live[stderr] = text
+			l.redrawn.Ring()
+		},
+	}
 }
 
-func (s *stream) Write(p []byte) (int, error) {
-	for piece := range bytes.Lines(p) {
-		s.partial = append(s.partial, piece...)
-		for len(s.partial) > 2*maxLine {
-			cut := maxLine
-			for cut > maxLine-utf8.UTFMax && !utf8.RuneStart(s.partial[cut]) {
-				cut--
-			}
-			s.log.add(control.Line{Stderr: s.stderr, Text: string(s.partial[:cut]), More: true})
-			s.partial = s.partial[cut:]
-		}
-		if bytes.HasSuffix(piece, []byte("\n")) {
-			s.flush()
+func (l *log) liveLines() (lines []control.Line) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, stderr := range []bool{false, true} {
+		if text := l.live[stderr]; text != "" {
+			lines = append(lines, control.Line{Stderr: stderr, Text: fmt.Sprintf("%.*s", maxLive, l.secrets.Replace(text))})
 		}
 	}
-	return len(p), nil
-}
-
-func (s *stream) flush() {
-	if len(s.partial) > 0 {
-		s.log.add(control.Line{Stderr: s.stderr, Text: strings.TrimRight(string(s.partial), "\r\n")})
-		s.partial = s.partial[:0]
-	}
+	return lines
 }
 
 func (l *log) add(line control.Line) {
 	line.Text = l.secrets.Replace(line.Text)
 	l.mu.Lock()
 	if line.Stderr && strings.TrimSpace(line.Text) != "" {
-		// A progress bar redraws its line; only its last state is worth keeping.
-		line.Text = line.Text[strings.LastIndexByte(line.Text, '\r')+1:]
 		l.tail = append(l.tail[max(0, len(l.tail)+1-tailLines):], fmt.Sprintf("%.400s", line.Text))
 	}
 	before := l.size
@@ -119,13 +111,30 @@ func (l *log) ship() {
 	defer close(l.shipped)
 	t := l.task
 	batch := control.Logged{Ref: t.ref, Task: t.spec.ID}
-	for line := range l.pending {
-		batch.Offset, batch.Lines = batch.Offset+len(batch.Lines), []control.Line{line}
-		for size := len(line.Text); size < maxBatch && len(batch.Lines) < maxPending && len(l.pending) > 0; size += len(line.Text) {
-			line = <-l.pending
-			batch.Lines = append(batch.Lines, line)
+	var redraw <-chan time.Time
+	for {
+		batch.Offset, batch.Lines = batch.Offset+len(batch.Lines), nil
+		redrawn := l.redrawn
+		if redraw != nil {
+			redrawn = nil // until then
 		}
-		for t.ctx.Err() == nil {
+		select {
+		case <-redrawn:
+			redraw = time.After(redrawEvery)
+			continue
+		case <-redraw:
+			redraw = nil
+		case line, open := <-l.pending:
+			if !open {
+				return
+			}
+			batch.Lines = append(batch.Lines, line)
+			for size := len(line.Text); size < maxBatch && len(batch.Lines) < maxPending && len(l.pending) > 0; size += len(line.Text) {
+				line = <-l.pending
+				batch.Lines = append(batch.Lines, line)
+			}
+		}
+		for batch.Live = l.liveLines(); t.ctx.Err() == nil; {
 			ctx, cancel := context.WithTimeout(t.ctx, lease.Period)
 			_, err := control.Log.Call(ctx, t.w.Calls, t.scheduler, batch)
 			cancel()

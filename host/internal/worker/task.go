@@ -1,6 +1,7 @@
 package worker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,8 +25,6 @@ import (
 	"github.com/hypha-host/hypha/host/internal/worker/bridge"
 	"github.com/hypha-host/hypha/sdk"
 )
-
-const outputDir = "outputs"
 
 // A task lives from the renewal that names it until it is replaced or its lease
 // ends. That is longer than its process, whose files may still be fetched.
@@ -195,10 +194,10 @@ func (t *task) run() ([]control.File, error) {
 		}
 		return nil, err
 	}
-	if terms.Role != sdk.RoleTask {
+	if terms.Role != sdk.RoleTask && (terms.Role != sdk.RoleTrainer || !t.spec.Packs) {
 		return nil, nil
 	}
-	return collect(b, log.stderr)
+	return collect(b, t.spec.Packs, log.stderr)
 }
 
 // makeWorkFolder makes the work folder, and puts the job's files in it.
@@ -241,7 +240,26 @@ func (t *task) makeWorkFolder(env []string) (*bridge.Bridge, error) {
 			return nil, err
 		}
 	}
-	return b, nil
+	return b, t.setModes(root)
+}
+
+// setModes makes the job's folders, and gives them and its files their
+// permissions, whatever this host's umask. It leaves the task able to read them.
+func (t *task) setModes(work *os.Root) (err error) {
+	for _, folder := range t.spec.Folders {
+		err = cmp.Or(err, work.MkdirAll(folder.Path, 0o755))
+	}
+	for _, file := range t.spec.Files {
+		if file.Mode != 0 {
+			err = cmp.Or(err, work.Chmod(file.Path, file.Mode.Perm()|0o400))
+		}
+	}
+	for _, folder := range t.spec.Folders {
+		if name := filepath.Clean(folder.Path); name != "." && name != outputDir {
+			err = cmp.Or(err, work.Chmod(name, folder.Mode.Perm()|0o500))
+		}
+	}
+	return err
 }
 
 // execute runs the task's process, with its bridge, until the tree is gone.
@@ -283,31 +301,6 @@ func (t *task) execute(executor string, given sdk.Task, options plugin.TaskOptio
 		defer cancel()
 	}
 	return process.Wait()
-}
-
-// collect publishes what a finished task left in its output folder.
-func collect(b *bridge.Bridge, notes io.Writer) (files []control.File, err error) {
-	err = fs.WalkDir(b.Work.FS(), outputDir, func(path string, d fs.DirEntry, err error) error {
-		if err != nil || d.IsDir() {
-			return err
-		}
-		if !d.Type().IsRegular() {
-			fmt.Fprintf(notes, "%s is not collected, because it is not a regular file\n", path)
-			return nil
-		}
-		if len(files) == control.MaxOutputs || len(path) > control.MaxOutputPath {
-			return fmt.Errorf("it left more than %d files in %s/, or a path over %d bytes; put them in an archive", control.MaxOutputs, outputDir, control.MaxOutputPath)
-		}
-		blob, err := b.Publish(path)
-		if name := strings.TrimPrefix(path, outputDir+"/"); name != "stdout" || blob.Size > 0 {
-			files = append(files, control.File{Path: name, Blob: blob})
-		}
-		return err
-	})
-	if errors.Is(err, fs.ErrNotExist) && files == nil {
-		return nil, nil // the task removed the folder
-	}
-	return files, err
 }
 
 func lookup(env []string, name string) (value string) {

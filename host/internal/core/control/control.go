@@ -10,6 +10,7 @@ package control
 
 import (
 	"encoding/json"
+	"io/fs"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -76,6 +77,9 @@ type Task struct {
 	Key      string          `json:"key"`
 	Settings json.RawMessage `json:"settings,omitempty"`
 	Files    []File          `json:"files,omitempty"`
+	Folders  []Folder        `json:"folders,omitempty"` // each before those in it
+	// Packs says that the scheduler takes outputs that are Packed.
+	Packs bool `json:"packs,omitempty"`
 
 	Dataset       string `json:"dataset,omitempty"`
 	DatasetDigest string `json:"dataset_digest,omitempty"`
@@ -90,11 +94,23 @@ const (
 	MaxOutputPath = 512
 )
 
+// MaxPacked is as many files as a task may leave, and as many folders.
+const MaxPacked = 100_000
+
+// A Folder is one to make, though it may stay empty.
+type Folder struct {
+	Path string      `json:"path"`
+	Mode fs.FileMode `json:"mode"`
+}
+
 // A File is a blob with a place in a folder.
 type File struct {
 	Path       string      `json:"path"`
 	Executable bool        `json:"executable,omitempty"`
-	Blob       bridge.Blob `json:"blob"`
+	Mode       fs.FileMode `json:"mode,omitempty"` // its permissions, if they are known
+	// Packed makes it a tar archive of outputs, whose own Path means nothing. It comes first.
+	Packed bool        `json:"packed,omitempty"`
+	Blob   bridge.Blob `json:"blob"`
 }
 
 // Numbered is a task's order. Workers pass it on without reading it.
@@ -165,6 +181,8 @@ type Logged struct {
 	Task   int    `json:"task"`
 	Offset int    `json:"offset"`
 	Lines  []Line `json:"lines"`
+	// Live are the lines that the task is redrawing, as they are now.
+	Live []Line `json:"live,omitempty"`
 }
 
 // A Line is one line of output, without its end.

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
+	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
 )
 
 // A result's weights are in one of these files, where Hugging Face's libraries look for them.
@@ -37,6 +38,16 @@ func (t *training) collect(r *round.Result) {
 		files = append(files, control.File{Path: name, Blob: r.Files[name]})
 	}
 	t.job.Collect(from, "", files, func(err error) { t.Collected(from, err) }, r.Mirrors...)
+}
+
+// gather fetches what a trainer left in outputs/. The model does not depend on it.
+func (t *training) gather(m *crew.Participant, done func()) {
+	t.job.Collect(m, m.Worker, m.Status.Outputs, func(err error) {
+		if err != nil {
+			t.job.Note("the outputs of trainer %s could not be collected: %v", m.Worker, err)
+		}
+		done()
+	})
 }
 
 // weightsPath is where the result's weights are, once it has been collected.

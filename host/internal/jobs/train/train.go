@@ -73,7 +73,7 @@ func (Kind) Begin(e *scheduler.Execution) (scheduler.Work, error) {
 	e.Do(func() {
 		workers, stripes := t.file.Workers, t.file.Train.Aggregators
 		cfg := course.Config{
-			Crew: e.Crew, Run: run, Task: e.Task(), Replicas: func() []string { return e.Replicas }, Carry: t.carry,
+			Crew: e.Crew, Run: run, Task: e.Task(), Replicas: func() []string { return e.Replicas }, Carry: t.carry, Gather: t.gather,
 			Trainers: t.file.Need(sdk.RoleTrainer, workers.Min, workers.Count), Aggregators: t.file.Need(sdk.RoleAggregator, stripes, stripes),
 		}
 		if t.spreads() {

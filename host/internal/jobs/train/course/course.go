@@ -39,6 +39,8 @@ type Config struct {
 	// Carry is handed the run's effects. It sees to the plans, the judgements,
 	// the commit and the result, and calls Act after each answer.
 	Carry func(round.Effects)
+	// Gather fetches the files that a task has left, and calls done as a later event.
+	Gather func(m *crew.Participant, done func())
 	// Spread, unless the job sets the number of aggregators, asks the strategy where they
 	// should be, for a model of that many bytes. It calls answer as a later event.
 	Spread func(bytes int64, links []sdk.Link, answer func(workers []string))
@@ -61,8 +63,9 @@ type Course struct {
 
 type joined struct {
 	*crew.Participant
-	used  int64 // the run's samples when it joined
-	moved int64 // the bytes that it had downloaded when it last said
+	used      int64 // the run's samples when it joined
+	gathering bool  // it has exited, and its files are on their way
+	moved     int64 // the bytes that it had downloaded when it last said
 }
 
 // New returns a course. Call it within a step of the crew.
@@ -129,6 +132,11 @@ func (c *Course) Update(m *crew.Participant) {
 	}
 	switch {
 	case m.Status.Phase != control.Exited:
+	case c.Run.Excused(m.ID) && len(m.Status.Outputs) > 0:
+		if j := c.participants[m.ID]; !j.gathering {
+			j.gathering = true
+			c.Gather(m, func() { c.Crew.Dismiss(m) })
+		}
 	case c.Run.Excused(m.ID):
 		if m.Status.Error != "" {
 			c.Crew.Note("%s %s failed after its work was done: %.2000s", m.Role, m.Worker, m.Status.Error)
@@ -216,5 +224,15 @@ func (c *Course) Collected(from *crew.Participant, err error) {
 	c.Finishers = c.Crew.Participants()
 	c.Run.Finish()
 	c.Act()
-	c.Crew.After(ExitGrace, func() { c.Crew.End("") })
+	c.Crew.After(ExitGrace, c.end)
+}
+
+// end waits for no more scripts, but for the files of those that have exited.
+func (c *Course) end() {
+	gathering := func(m *crew.Participant) bool { return c.participants[m.ID].gathering }
+	if !slices.ContainsFunc(c.Crew.Participants(), gathering) {
+		c.Crew.End("")
+		return
+	}
+	c.Crew.After(time.Second, c.end)
 }

@@ -32,6 +32,7 @@ func drawConfig(w *world, rounds int) round.Config {
 	if cfg.Auto = (round.Auto{Length: w.chance(0.3), Outer: w.chance(0.5), Aggregators: w.chance(0.4), Stall: w.chance(0.5)}); cfg.Auto.Aggregators {
 		cfg.Training.Stripes, cfg.ClipNorm = 1, 0
 	}
+	cfg.SaveScored = cfg.Training.Seed%2 == 0
 	n := 1 + w.IntN(20)
 	for i := range n {
 		rows := 1 + w.Int64N(2*cfg.SamplesPerRound*int64(rounds)/int64(n*cfg.Epochs))

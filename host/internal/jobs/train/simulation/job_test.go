@@ -13,6 +13,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/jobs/train/course"
 	"github.com/hypha-host/hypha/host/internal/jobs/train/round"
 	"github.com/hypha-host/hypha/host/internal/scheduler/crew"
+	"github.com/hypha-host/hypha/host/internal/scheduler/queue"
 	"github.com/hypha-host/hypha/plugins/cheapest"
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
@@ -31,7 +32,10 @@ type job struct {
 	patience time.Duration
 	memory   int64
 	executor string
-	estimate int // of the hosts in the network
+	estimate int   // of the hosts in the network
+	line     *line // if it shares a queue with other jobs
+	rank     queue.Job
+	failures int
 
 	// On its disk.
 	incarnation uint64
@@ -85,7 +89,7 @@ func (j *job) start() {
 	must(err)
 	j.execution = execution{run: run, books: map[string]*auction.Book{}, crew: crew.New(crew.Config{
 		Job: j.cfg.Name, Name: j.cfg.Name, File: "job.toml", Incarnation: j.incarnation, Retries: j.retries, Patience: j.patience,
-		Hosts: func() int { return j.estimate }, Jitter: j.Float64,
+		Hosts: func() int { return j.estimate }, Jitter: j.Float64, Min: j.cfg.MinTrainers, Queued: j.line != nil,
 	})}
 	need := func(role sdk.Role, executor string, cpu float64, least, count int) auction.Need {
 		part := auction.Part{Role: role, Executor: executor, Resources: sdk.Resources{CPU: cpu, Memory: j.memory}}
@@ -154,6 +158,9 @@ func (j *job) do(event func()) {
 	for _, text := range effects.Notes {
 		j.tell("%s: %s", j.name, text)
 	}
+	if j.line != nil {
+		j.line.hear(j, effects)
+	}
 	if effects.Auction != nil {
 		j.auction(effects.Auction)
 	}
@@ -195,7 +202,7 @@ func (j *job) do(event func()) {
 	if over, failure := j.crew.Over(); failure != "" {
 		j.tell("%s fails: %s", j.name, failure)
 		j.kill()
-		j.leases = nil
+		j.leases, j.failures = nil, j.failures+1
 		j.after(time.Second, j.start)
 	} else if over && j.model == nil {
 		j.violate("miscounted: %s succeeded without a model", j.name)
@@ -229,12 +236,16 @@ func (j *job) auction(a *crew.Auction) {
 	}
 	j.later(request.Window, func() {
 		delete(j.books, request.ID)
-		j.crew.Settled(a, a.Book.Settle(func(need sdk.Need, offers []sdk.Offer) ([]string, error) {
+		outcome := a.Book.Settle(func(need sdk.Need, offers []sdk.Offer) ([]string, error) {
 			if j.weather.badStrategy && j.chance(0.5) {
 				return []string{"nobody"}, nil
 			}
 			return strategy.Choose(need, offers)
-		}))
+		})
+		if j.line != nil {
+			j.line.settled(outcome, request.Explain)
+		}
+		j.crew.Settled(a, outcome)
 	})
 }
 

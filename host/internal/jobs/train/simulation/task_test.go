@@ -66,7 +66,11 @@ func (t *task) begin() {
 	}
 	t.running = true
 	t.checkBookings()
-	t.spend(t.between(0, time.Second), func() {})
+	t.spend(t.between(0, time.Second), func() {
+		if t.broken && t.slot.Terms[0].Role == sdk.RoleTrainer {
+			t.exit()
+		}
+	})
 	t.reportDownloads()
 }
 

@@ -25,6 +25,7 @@ type worker struct {
 	price    float64
 	rate     float64 // samples a second
 	rare     bool    // it has the executor "rare"
+	broken   bool    // no trainer starts on it
 	old      bool    // it is of the first release
 
 	table    *lease.Table
@@ -228,7 +229,9 @@ func (w *worker) stop(ids []lease.ID) {
 			if s.task != nil {
 				s.task.running = false
 			}
-			w.table.Freed(id)
+			if w.table.Freed(id); s.job.line != nil {
+				w.send(s.job.host, s.job.line.freed)
+			}
 			w.slots = slices.DeleteFunc(w.slots, func(other *slot) bool { return other == s })
 		})
 	}
