@@ -48,23 +48,27 @@ func TestAJobGoesOnWithoutAWorkerThatFailsWhereOthersDoNot(t *testing.T) {
 		"command":  "kind = 'run'\n" + workers,
 		"batch":    "kind = 'run'\ndata.dataset = 'rows'\n" + workers,
 		"training": trainingJob("count = 2\nmin = 1", "samples_per_round = 200"),
-		"serving":  "kind = 'serve'\n" + workers,
 	} {
 		simulateAs(t, kind, func(t *testing.T, c *cluster) {
 			c.data(4, 1000)
 			bad := c.add("worker", lackingALibrary)
-			c.add("worker", price(1), taking(map[bool]time.Duration{false: 20 * time.Second, true: time.Hour}[kind == "serving"]))
+			c.add("worker", price(1), taking(20*time.Second))
 			j := c.submit(c.add("scheduler"), text)
-			if kind == "serving" {
-				time.Sleep(40 * time.Second)
-				require.Equal(t, scheduler.Running, j.view().State)
-			} else {
-				j.reaches(scheduler.Succeeded)
-			}
+			j.reaches(scheduler.Succeeded)
 			require.Contains(t, j.log(), bad.ID().String()+" is set aside for 8s")
 			require.Contains(t, j.log(), errNoLibrary.Error())
 		})
 	}
+}
+
+// A serve job listens on a real socket, which simulated time cannot wait for.
+func TestAServerGoesOnWithoutAWorkerThatFailsWhereOthersDoNot(t *testing.T) {
+	t.Parallel()
+	c := loopbackCluster(t)
+	c.add("worker", lackingALibrary)
+	c.add("worker")
+	j := c.submit(c.add("scheduler"), "kind = 'serve'\nworkers = {executor = 'sleeper', count = 2, retries = 1}")
+	j.await("set it aside twice", func(jobs.View) bool { return strings.Contains(j.log(), "is set aside for 4s") })
 }
 
 func TestAJobThatNeedsItsBrokenWorkerSaysSoAndTakesAnother(t *testing.T) {
@@ -152,17 +156,18 @@ func TestWaitingJobsGoByBidAndThenByAgeAndLeaveNoWorkerIdle(t *testing.T) {
 }
 
 func TestAServerDoesNotPassALargeJobThatItWouldStarve(t *testing.T) {
-	simulate(t, func(t *testing.T, c *cluster) {
-		c.workers(2, oneCore, taking(10*time.Second))
-		s := c.add("scheduler")
-		c.run(s, "").reaches(scheduler.Running)
-		large := c.run(s, "count = 2")
-		large.waits()
-		server := c.submit(s, "kind = 'serve'\nworkers.executor = 'sleeper'")
-		require.Contains(t, server.waits(), "is kept for a larger job")
-		large.reaches(scheduler.Running)
-		require.Equal(t, scheduler.Placing, server.view().State)
-	})
+	t.Parallel()
+	c := loopbackCluster(t)
+	c.workers(2, oneCore)
+	s := c.add("scheduler")
+	first := c.run(s, "")
+	first.reaches(scheduler.Running)
+	large := c.run(s, "count = 2")
+	large.await("saw both workers", func(v jobs.View) bool { return strings.Contains(v.Reason, "1 of 2") })
+	server := c.submit(s, "kind = 'serve'\nworkers.executor = 'sleeper'")
+	server.await("was held back", func(v jobs.View) bool { return strings.Contains(v.Reason, "is kept for a larger job") })
+	first.cancel()
+	large.reaches(scheduler.Running)
 }
 
 // Each case gets a job into trouble, and does as the message says.

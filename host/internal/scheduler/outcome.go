@@ -37,8 +37,9 @@ func (e *Execution) conclude() {
 		return
 	}
 	e.State, e.Final, e.unrecorded = e.outcome, &brief, &full
-	_, failure := e.Over()
-	e.Reason = e.Network.WithNames(failure)
+	if _, e.Reason = e.Over(); e.Reason != "" {
+		e.Reason = e.Network.WithNames(e.Reason)
+	}
 	e.Held = nil
 	ended := e.Catalog.Now()
 	for _, v := range []*View{&brief.Common, &full.Common} {

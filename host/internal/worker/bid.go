@@ -68,7 +68,7 @@ func (w *Worker) answer(requests []auction.Request) []auction.Reply {
 		if w.draining {
 			return "is shutting down"
 		}
-		return cmp.Or(cmp.Or(w.Grants.refusal(p, executors), w.diskRefusal(p)), w.Plugins.Demands(w.Grants.plugin(p.Executor)).Lack, w.privateRefusal(r.Scheduler, p))
+		return cmp.Or(w.Grants.refusal(p, executors), w.diskRefusal(p), w.Plugins.Demands(w.Grants.plugin(p.Executor)).Lack, w.privateRefusal(r.Scheduler, p))
 	})
 	machine := sdk.Worker{Total: w.table.Total(), Free: w.table.Free(), Price: w.Price, Now: w.Now()}
 	w.mu.Unlock()

@@ -98,7 +98,7 @@ func (c *Crew) Blame(what string, m *Participant, count *int, cause string) bool
 	last := *count >= c.cfg.Retries
 	spared := witnesses >= max(c.cfg.Min, 1) && !auction.Auxiliary(m.Role)
 	// One that has worked may have met a fault of the job that the others have yet to.
-	its := witnesses > 0 && !r.worked && (spared || c.cfg.Retries > 0) || last && spared && !r.completed
+	its := c.cfg.Retries > 0 && (witnesses > 0 && !r.worked || last && spared && !r.completed)
 	switch {
 	case m.Status.Hopeless || last && !its && *count == 0:
 		c.End(fmt.Sprintf("%s failed on %s: %.10000s", what, m.Worker, cause))

@@ -13,7 +13,7 @@ import (
 type world struct {
 	*rand.Rand
 	elapsed time.Duration // true time, which no host knows
-	queue   queue
+	agenda   agenda
 	serial  int
 
 	hosts     map[string]*host
@@ -50,17 +50,17 @@ type event struct {
 	do     func()
 }
 
-type queue []event
+type agenda []event
 
-func (q queue) Len() int      { return len(q) }
-func (q queue) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
-func (q *queue) Push(e any)   { *q = append(*q, e.(event)) }
+func (q agenda) Len() int      { return len(q) }
+func (q agenda) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
+func (q *agenda) Push(e any)   { *q = append(*q, e.(event)) }
 
-func (q queue) Less(i, j int) bool {
+func (q agenda) Less(i, j int) bool {
 	return q[i].at < q[j].at || q[i].at == q[j].at && q[i].serial < q[j].serial
 }
 
-func (q *queue) Pop() any {
+func (q *agenda) Pop() any {
 	last := (*q)[len(*q)-1]
 	*q = (*q)[:len(*q)-1]
 	return last
@@ -72,7 +72,7 @@ func (w *world) next() int {
 }
 
 func (w *world) after(d time.Duration, do func()) {
-	heap.Push(&w.queue, event{w.elapsed + max(d, 0), w.next(), do})
+	heap.Push(&w.agenda, event{w.elapsed + max(d, 0), w.next(), do})
 }
 
 // runUntil reports whether done came true within that long.
@@ -83,11 +83,11 @@ func (w *world) runUntil(limit time.Duration, done func() bool) bool {
 		}
 	}()
 	for end := w.elapsed + limit; w.violation == nil && !done(); {
-		if len(w.queue) == 0 || w.queue[0].at > end {
+		if len(w.agenda) == 0 || w.agenda[0].at > end {
 			w.elapsed = end
 			return false
 		}
-		e := heap.Pop(&w.queue).(event)
+		e := heap.Pop(&w.agenda).(event)
 		w.elapsed = e.at
 		e.do()
 	}
