@@ -80,7 +80,7 @@ func TestEveryInternalFolderIsALayer(t *testing.T) {
 // own source can be held to this.
 func TestAStateMachineHasNoClockNoGoroutineAndNoIO(t *testing.T) {
 	impure := regexp.MustCompile(`time\.(Now|Since|Until|After|Sleep|New)\w*\(|\bgo (func|\w+[.(]\w)|"(os|net|sync|context|io|math/rand/v2)"|\.(Call|Notify)\(`)
-	for _, core := range []string{"core/lease", "core/auction", "scheduler/crew", "jobs/train/round", "jobs/train/course"} {
+	for _, core := range []string{"core/lease", "core/auction", "scheduler/crew", "scheduler/queue", "jobs/train/round", "jobs/train/course"} {
 		files, _ := filepath.Glob("../" + internal + core + "/*.go")
 		require.NotEmpty(t, files, core)
 		for _, file := range slices.DeleteFunc(files, func(f string) bool { return strings.HasSuffix(f, "_test.go") }) {

@@ -135,14 +135,14 @@ func (e *Execution) auction(a *crew.Auction, crowded bool) {
 		outcome.Why, request.Explain = "its request for workers was refused: "+err.Error(), true
 	}
 	e.Do(func() {
+		if e.turns.with(func(q *queue.Queue) { outcome = q.Settled(outcome, request.Explain) }); len(outcome.Accept) > 0 {
+			e.auctions.hurry()
+		}
 		if all := slices.Concat(outcome.Accept, outcome.Release); len(all) > 0 || e.State != Running {
 			e.offers = nil
 			for i, w := range all[:min(len(all), maxShown)] {
 				e.offers = append(e.offers, Offer{w.Worker, e.nameOf(w.Worker), w.Role, w.Price, w.Resources, i < len(outcome.Accept)})
 			}
-		}
-		if e.turns.with(func(q *queue.Queue) { q.Settled(outcome, request.Explain) }); len(outcome.Accept) > 0 {
-			e.auctions.hurry()
 		}
 		e.Settled(a, outcome)
 	})

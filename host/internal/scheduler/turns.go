@@ -60,8 +60,8 @@ func (e *Execution) leaveQueue() {
 	e.turns.wake.Ring()
 }
 
-func (s *Scheduler) freed(context.Context, peer.ID, control.None) (control.None, error) {
-	s.turns.with((*queue.Queue).Freed)
+func (s *Scheduler) freed(_ context.Context, from peer.ID, _ control.None) (control.None, error) {
+	s.turns.with(func(q *queue.Queue) { q.Freed(from.String()) })
 	s.auctions.hurry()
 	s.turns.wake.Ring()
 	return control.None{}, nil

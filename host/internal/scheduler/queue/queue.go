@@ -43,10 +43,12 @@ type entry struct {
 
 	due   moment // since when it wants an auction, or 0
 	asked moment // when it last held one
+	stale bool   // a worker has been freed since
 
 	last      auction.Outcome // of that auction, if it was told why it failed
 	explained bool
-	unfit     int // it failed with that many workers, none of them busy
+	hindered  map[string]bool // workers on which jobs that did not pass it leave it no room
+	unfit     int             // it failed with that many workers, none of them busy
 }
 
 // A Queue holds the jobs that want workers. The zero value is empty.
@@ -55,6 +57,8 @@ type Queue struct {
 	holdings []holding
 	clock    moment
 	bidding  *entry
+	ahead    []*entry // of that one, the leaders
+	freed    []string // workers, since its turn began
 }
 
 func (q *Queue) tick() moment {
@@ -71,7 +75,7 @@ func (q *Queue) Wish(job Job, needs []auction.Need) {
 		}
 		return
 	} else if !found {
-		q.entries = slices.Insert(q.entries, i, &entry{Job: job, since: q.tick()})
+		q.entries = slices.Insert(q.entries, i, &entry{Job: job, since: q.tick(), hindered: map[string]bool{}})
 	}
 	e := q.entries[i]
 	needs = slices.Clone(needs)
@@ -107,9 +111,10 @@ func (q *Queue) Next(now time.Time) (Turn, bool) {
 	if oldest == nil {
 		return Turn{}, false
 	}
-	i := slices.IndexFunc(leaders, func(e *entry) bool { return e.asked < oldest.due })
+	i := slices.IndexFunc(leaders, func(e *entry) bool { return e.asked < oldest.due || e.stale })
 	e := leaders[i]
-	e.due, e.asked, q.bidding = 0, q.tick(), e
+	e.due, e.asked, e.stale = 0, q.tick(), false
+	q.bidding, q.ahead, q.freed = e, leaders[:i], nil
 	return Turn{e.Job, q.reserved(leaders[:i], e, now), len(q.entries) > 1}, true
 }
 
@@ -126,26 +131,40 @@ func (q *Queue) walk(visit func(e, leader *entry)) {
 	}
 }
 
-// Settled takes in the auction of the last turn. A job that has won leaves the
-// queue until its next Wish.
-func (q *Queue) Settled(outcome auction.Outcome, explained bool) {
+// Settled takes in the auction of the last turn, and returns the outcome that
+// stands. A job that has won leaves the queue until its next Wish.
+func (q *Queue) Settled(outcome auction.Outcome, explained bool) auction.Outcome {
 	e := q.bidding
-	if q.bidding = nil; len(outcome.Accept) > 0 {
+	q.bidding = nil
+	justFreed := slices.ContainsFunc(outcome.Accept, func(w auction.Win) bool { return slices.Contains(q.freed, w.Worker) })
+	switch {
+	case justFreed && slices.ContainsFunc(q.ahead, func(other *entry) bool { return other.stale }):
+		// Those ahead of it asked a moment too soon.
+		return auction.Outcome{Release: slices.Concat(outcome.Accept, outcome.Release)}
+	case len(outcome.Accept) > 0:
 		q.Wish(e.Job, nil)
-		return
+	default:
+		if e.last, e.explained = outcome, explained; explained && !e.sawBusy() {
+			e.unfit = len(e.workers())
+		}
+		q.noteHindrances(e)
 	}
-	if e.last, e.explained = outcome, explained; explained && !e.sawBusy() {
-		e.unfit = len(e.workers())
-	}
+	return outcome
 }
 
-// Freed says that some worker has room again.
-func (q *Queue) Freed() {
+// Freed says that a worker has room again.
+func (q *Queue) Freed(worker string) {
 	now := q.tick()
 	for _, e := range q.entries {
 		if e == q.bidding || !e.explained || e.sawBusy() {
-			e.due, e.asked = cmp.Or(e.due, now), 0
+			e.due, e.stale = cmp.Or(e.due, now), true
 		}
+	}
+	if q.bidding != nil && !slices.Contains(q.freed, worker) {
+		q.freed = append(q.freed, worker)
+	}
+	if i := slices.IndexFunc(q.holdings, func(h holding) bool { return h.worker == worker && !h.released.IsZero() }); i >= 0 {
+		q.holdings = slices.Delete(q.holdings, i, i+1)
 	}
 }
 

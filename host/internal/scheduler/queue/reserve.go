@@ -28,8 +28,36 @@ func (q *Queue) Hired(job Job, worker string) {
 // Released says that it has let one go.
 func (q *Queue) Released(job Job, worker string, now time.Time) {
 	i := slices.IndexFunc(q.holdings, func(h holding) bool { return h.ID == job.ID && h.worker == worker && h.released.IsZero() })
-	if i >= 0 {
-		q.holdings[i].released = now
+	if i < 0 {
+		return
+	}
+	q.holdings[i].released = now
+	for _, e := range q.entries {
+		if !q.holdings[i].passed(e) {
+			delete(e.hindered, worker)
+		}
+	}
+}
+
+func (h holding) passed(e *entry) bool { return h.since > e.since && compare(h.Job, e.Job) > 0 }
+
+// noteHindrances finds the workers that are too busy for e without any job that
+// has passed it. Small jobs may go on filling the gaps on those.
+func (q *Queue) noteHindrances(e *entry) {
+	earlier, unclear := map[string]bool{}, map[string]bool{}
+	for _, h := range q.holdings {
+		if h.passed(e) || !h.released.IsZero() {
+			unclear[h.worker] = true
+		} else {
+			earlier[h.worker] = true
+		}
+	}
+	for _, p := range e.last.Prospects {
+		for _, worker := range p.Busy {
+			if earlier[worker] && !unclear[worker] && !e.stale {
+				e.hindered[worker] = true
+			}
+		}
 	}
 }
 
@@ -44,7 +72,7 @@ func (q *Queue) reserved(ahead []*entry, e *entry, now time.Time) (workers []str
 		for _, h := range q.holdings {
 			if h.Endless && h.released.IsZero() {
 				kept[h.worker] = true
-			} else if h.since > large.since && compare(h.Job, large.Job) > 0 {
+			} else if h.passed(large) && !large.hindered[h.worker] {
 				passed[h.worker] = true
 			}
 		}

@@ -243,7 +243,7 @@ func (j *job) auction(a *crew.Auction) {
 			return strategy.Choose(need, offers)
 		})
 		if j.line != nil {
-			j.line.settled(outcome, request.Explain)
+			outcome = j.line.settled(outcome, request.Explain)
 		}
 		j.crew.Settled(a, outcome)
 	})

@@ -60,14 +60,14 @@ func (l *line) turn() {
 	}
 }
 
-func (l *line) settled(outcome auction.Outcome, explained bool) {
-	l.Settled(outcome, explained)
+func (l *line) settled(outcome auction.Outcome, explained bool) auction.Outcome {
 	l.bidding = false
 	l.after(0, l.turn)
+	return l.Settled(outcome, explained)
 }
 
-func (l *line) freed() {
-	l.Freed()
+func (l *line) freed(worker string) {
+	l.Freed(worker)
 	l.turn()
 }
 

@@ -230,7 +230,7 @@ func (w *worker) stop(ids []lease.ID) {
 				s.task.running = false
 			}
 			if w.table.Freed(id); s.job.line != nil {
-				w.send(s.job.host, s.job.line.freed)
+				w.send(s.job.host, func() { s.job.line.freed(w.name) })
 			}
 			w.slots = slices.DeleteFunc(w.slots, func(other *slot) bool { return other == s })
 		})
