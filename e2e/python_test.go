@@ -139,12 +139,20 @@ func BenchmarkPyTorchTrainer(b *testing.B) {
 	data := filepath.Join(b.TempDir(), "fashion")
 	outputOf(b, withPyTorch(b, binary(b), "data", "prepare", fashion, "--out", data))
 	// Scoring is not part of the plain loop, and the script has no function for it.
-	keys := fmt.Sprintf("files = [%q]\nexecutor.dataset = %q\ndata = {dataset = %[2]q, batch_size = 64, epochs = 3}\ntrain.samples_per_round = 6400\n",
+	keys := fmt.Sprintf("files = [%q]\nexecutor.dataset = %q\ndata.epochs = 3\ntrain.samples_per_round = 6400\n",
 		inPythonSDK(b, "../../examples/pytorch/fashion.py"), data)
+	b.Run("slices", func(b *testing.B) { benchmarkPace(b, keys+fmt.Sprintf("executor.case = 'slices'\ndata.dataset = %q\n", data)) })
+	for _, own := range []string{"DataLoader", "Trainer"} {
+		b.Run(own, func(b *testing.B) { benchmarkPace(b, keys+fmt.Sprintf("executor.case = %q\n", own)) })
+	}
+}
+
+func benchmarkPace(b *testing.B, keys string) {
 	for b.Loop() {
 		dir := b.TempDir()
 		times := filepath.Join(dir, "times.json")
-		trainInPython(b, dir, "pace.py", keys+fmt.Sprintf("executor.times = %q\n", times))
+		job := trainInPython(b, dir, "pace.py", keys+fmt.Sprintf("executor.times = %q\n", times))
+		require.EqualValues(b, 3*60_000, job.Samples)
 		var rounds []struct{ Plain, Trainer, Exchange float64 }
 		text, err := os.ReadFile(times)
 		require.NoError(b, cmp.Or(err, json.Unmarshal(text, &rounds)))

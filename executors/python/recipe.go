@@ -40,8 +40,7 @@ type recipe struct {
 var extras = map[string][]string{
 	"":             {"blake3>=0.4", "numpy>=1.24"},
 	"torch":        {"torch>=2.4"},
-	"transformers": {"torch>=2.4", "transformers>=5"},
-	"peft":         {"torch>=2.4", "transformers>=5", "peft"},
+	"transformers": {"torch>=2.4", "transformers>=5", "peft", "jinja2>=3.1.6", "pyarrow"},
 	"aim":          {"aim>=3.29,<4"},
 }
 

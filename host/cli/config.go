@@ -59,6 +59,12 @@ type settings struct {
 	TaskPaths     []string                 `toml:"task_paths"`
 	TaskDisk      tomlfile.Size            `toml:"task_disk"`
 	Executors     map[string]namedExecutor `toml:"executors"`
+	Private       map[string]privateFolder `toml:"private"`
+}
+
+type privateFolder struct {
+	Path       string   `toml:"path"`
+	Schedulers []string `toml:"schedulers"`
 }
 
 type namedExecutor struct {
@@ -176,7 +182,7 @@ func loadSettings(cmd *cobra.Command) (settings, error) {
 	keys := tomlfile.Keys(s)
 	for _, key := range keys {
 		name := "HYPHA_" + strings.ToUpper(key)
-		if value := os.Getenv(name); value != "" && key != "plugin" && key != "executors" {
+		if value := os.Getenv(name); value != "" && key != "plugin" && key != "executors" && key != "private" {
 			if err := layer(map[string]any{key: value}); err != nil {
 				return s, fmt.Errorf("%s is %q: %w", name, value, rootCause(err))
 			}
@@ -256,6 +262,12 @@ func anchorPaths(values map[string]any, dir string) map[string]any {
 	for i := range paths {
 		paths[i] = anchor(paths[i])
 	}
+	folders, _ := values["private"].(map[string]any)
+	for _, folder := range folders {
+		if table, _ := folder.(map[string]any); table["path"] != nil {
+			table["path"] = anchor(table["path"])
+		}
+	}
 	executors, _ := values["executors"].(map[string]any)
 	for _, executor := range executors {
 		table, _ := executor.(map[string]any)
@@ -286,8 +298,11 @@ func (s settings) host(stock []sdk.Plugin) host.Config {
 		Cache: cmp.Or(s.Cache.Bytes, -1), MaxPatience: cmp.Or(s.MaxPatience.Duration, -1),
 		Grants: host.Grants{
 			AllowCommands: s.AllowCommands, FetchHosts: s.FetchHosts, TaskEnv: s.TaskEnv, TaskPaths: s.TaskPaths,
-			TaskDisk: s.TaskDisk.Bytes, Executors: map[string]host.Executor{},
+			TaskDisk: s.TaskDisk.Bytes, Executors: map[string]host.Executor{}, Private: map[string]host.Private{},
 		},
+	}
+	for name, folder := range s.Private {
+		cfg.Grants.Private[name] = host.Private(folder)
 	}
 	for name, e := range s.Executors {
 		cfg.Grants.Executors[name] = host.Executor(e)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -33,6 +34,9 @@ func startLocal(ctx context.Context, user host.Config, job jobfile.Job, place lo
 	if job.Kind == jobfile.KindTrain {
 		each, place.Workers = each.Add(job.Resources(sdk.RoleAggregator)), max(place.Workers, job.Train.Aggregators)
 	}
+	if job.Data.Private != "" && !job.Train.SitesAggregate {
+		place.Workers = job.Workers.Count + job.Train.Aggregators
+	}
 	base := host.Config{
 		StateDir: user.StateDir, Listen: []string{"/ip4/127.0.0.1/tcp/0"}, Logger: user.Logger,
 		Stock: user.Stock, Plugins: user.Plugins, PluginSettings: user.PluginSettings, Arbiter: user.Arbiter,
@@ -54,6 +58,9 @@ func startLocal(ctx context.Context, user host.Config, job jobfile.Job, place lo
 		cfg.StateDir, place.Number = filepath.Join(base.StateDir, fmt.Sprint("worker-", i+1)), i
 		cfg.Roles, cfg.Peers = []string{"worker"}, head.Addrs()[:1]
 		cfg.Name, cfg.Labels = filepath.Base(cfg.StateDir), job.Workers.Require
+		if cfg.Grants.Private, err = localSite(job, i); err != nil {
+			return err
+		}
 		if n.workers[i], err = host.Start(local.With(ctx, place), cfg); err != nil {
 			return err
 		}
@@ -63,6 +70,19 @@ func startLocal(ctx context.Context, user host.Config, job jobfile.Job, place lo
 		return nil, errors.Join(err, n.close())
 	}
 	return n, nil
+}
+
+// localSite grants a worker the folder that stands in for a site's.
+func localSite(job jobfile.Job, worker int) (map[string]host.Private, error) {
+	name := job.Data.Private
+	if name == "" || worker >= job.Workers.Count {
+		return nil, nil
+	}
+	path := job.Path(fmt.Sprint(name, "-", worker+1))
+	if info, err := os.Stat(path); err != nil || !info.IsDir() {
+		return nil, fmt.Errorf("data.private: under --local, each site is a numbered folder beside the job file, and there is no %s", path)
+	}
+	return map[string]host.Private{name: {Path: path, Schedulers: []string{"local"}}}, nil
 }
 
 // stockExecutors are those that an operator would have to name in a config file.

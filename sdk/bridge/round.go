@@ -40,6 +40,9 @@ type Training struct {
 	OuterRate     float64 `json:"outer_rate"`
 	OuterMomentum float64 `json:"outer_momentum"`
 	Data          Data    `json:"data"`
+	// Own says that the job has no dataset. Trainers report OwnData, and BatchSize
+	// and Samples follow that. Each epoch is then one slice, without a blob.
+	Own bool `json:"own,omitempty"`
 }
 
 // Data describes the rows of a job's dataset.
@@ -64,6 +67,7 @@ type Order struct {
 	// forgets its weights and all that it reported, and loads Start.
 	Generation int      `json:"generation"`
 	Training   Training `json:"training"`
+	Level      int      `json:"level,omitempty"` // the scheduler's
 
 	// Base is nil until the job has its first weights.
 	Base *Base `json:"base,omitempty"`
@@ -148,6 +152,9 @@ type Turn struct {
 	Ranges  []Range `json:"ranges,omitempty"`
 	Before  int64   `json:"before"` // samples in the run before this turn, over all trainers
 	Total   int64   `json:"total"`  // samples in this turn, over all trainers
+	// Last, at level 2, says that no rows are left but those that trainers hold.
+	// They learn those before they send this turn.
+	Last bool `json:"last,omitempty"`
 }
 
 // A Range is rows Start to End-1 of a slice, in the order to which the run's
@@ -265,6 +272,19 @@ type TrainerReport struct {
 	Scored   int64  `json:"scored,omitempty"`   // test rows since the task began
 	Unscored bool   `json:"unscored,omitempty"` // its model has no way to score, so it needs no test rows
 	Cut      *Start `json:"cut,omitempty"`      // answers TrainerOrder.Cut
+
+	Own    *OwnData `json:"own,omitempty"`
+	Spent  bool     `json:"spent,omitempty"`  // it has ended its loop for a Last turn, and can take no more rows
+	Finish bool     `json:"finish,omitempty"` // its script wants the whole run to end now, as a success
+}
+
+// OwnData describes the rows that a trainer has brought.
+type OwnData struct {
+	Rows      int64 `json:"rows"`
+	BatchSize int64 `json:"batch_size"`
+	DropLast  bool  `json:"drop_last,omitempty"`
+	Epochs    int   `json:"epochs,omitempty"` // if its script decides that
+	Limit     int64 `json:"limit,omitempty"`  // ends the run after that many samples
 }
 
 // Sent is a finished turn.
@@ -273,6 +293,11 @@ type Sent struct {
 	Samples int64              `json:"samples"` // it trained on this many first rows of the turn's Ranges
 	Stripes []Blob             `json:"stripes"`
 	Metrics map[string]float64 `json:"metrics,omitempty"` // finite means over those samples, such as "loss"
+
+	// Held, at level 2, is how many of the last rows that it has taken in this stint
+	// are not in its weights yet. They count with a later turn.
+	Held      int64    `json:"held,omitempty"`
+	NotFinite []string `json:"not_finite,omitempty"` // the metrics that are left out
 }
 
 // Evaluated answers an Evaluation.
@@ -281,6 +306,9 @@ type Evaluated struct {
 	Version int                `json:"version"`
 	Metrics map[string]float64 `json:"metrics,omitempty"` // finite; the scheduler puts "test_" before each name
 	Files   map[string]Blob    `json:"files,omitempty"`   // by relative path
+
+	Rows      int64    `json:"rows,omitempty"`       // that were scored
+	NotFinite []string `json:"not_finite,omitempty"` // the metrics that are left out
 }
 
 // AggregatorReport is an aggregator's part of a Report.

@@ -41,7 +41,7 @@ func (t *trainer) evaluate(ctx context.Context, o bridge.Order) error {
 		if err := cmp.Or(scanErr, err); err != nil {
 			return err
 		}
-		result.Metrics = metrics.finite()
+		result.Metrics, result.NotFinite = metrics.finite()
 	}
 	if e.Final || e.Mirror {
 		var err error

@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/hypha-host/hypha/sdk/bridge"
@@ -38,15 +39,18 @@ func (t *turn) means() Metrics {
 	return means
 }
 
-// finite returns the metrics that JSON can carry.
-func (m Metrics) finite() Metrics {
-	kept := make(Metrics)
+// finite returns the metrics that JSON can carry, and the names of the others.
+func (m Metrics) finite() (kept Metrics, others []string) {
+	kept = make(Metrics)
 	for name, v := range m {
 		if !math.IsNaN(v) && !math.IsInf(v, 0) {
 			kept[name] = v
+		} else {
+			others = append(others, name)
 		}
 	}
-	return kept
+	slices.Sort(others)
+	return kept, others
 }
 
 // A pace measures how fast a trainer gets through its batches.
@@ -131,7 +135,8 @@ func (t *trainer) send(ctx context.Context, o bridge.Order) error {
 	if err != nil || t.turn.done < listed.Samples {
 		return errNotYet
 	}
-	sent := bridge.Sent{Turn: listed.Number, Samples: t.turn.done, Metrics: t.turn.means().finite()}
+	sent := bridge.Sent{Turn: listed.Number, Samples: t.turn.done}
+	sent.Metrics, sent.NotFinite = t.turn.means().finite()
 	for stripe := range t.replica.stripes {
 		blob, err := t.publish(ctx, func(f *os.File) error { return t.replica.writeDelta(f, listed.Number, stripe) })
 		if err != nil {

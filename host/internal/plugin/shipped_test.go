@@ -93,7 +93,8 @@ func TestNewPluginOfEveryKindAndRuntimeBuildsAndConforms(t *testing.T) {
 			// Go's build cache goes by path, so one folder saves compiling the SDK again.
 			dir := filepath.Join(scratch, "fresh")
 			must(t, os.RemoveAll(dir))
-			must(t, scaffold.New(dir, kind, runtime))
+			_, err := scaffold.New(scaffold.Plugin{Dir: dir, Kind: kind, Runtime: runtime})
+			must(t, err)
 			built, err := gobuild.Plugin(t.Context(), dir, t.Output())
 			must(t, err)
 			conforms(t, dir)

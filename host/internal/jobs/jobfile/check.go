@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/core/network"
@@ -50,7 +51,10 @@ func (j Job) Check() error {
 		{len(settings) <= maxSettings, fmt.Sprintf("[executor] is %d bytes, and the limit is %d; put the bulk in a file and list it under files", len(settings), maxSettings)},
 		{w.Executor != "process" || len(command) > 0, `the executor "process" needs executor.command as a list, such as ["sh", "job.sh"]`},
 
-		{j.Kind != KindTrain || d.Dataset != "", "data.dataset is missing; a training job needs one"},
+		{j.Kind != KindTrain || d.Dataset != "" || w.Executor != "mlp" && w.Executor != "causal-lm", "data.dataset is missing; a training job needs one, unless its script brings its own data"},
+		{d.Private == "" || j.Kind == KindTrain && d.Dataset == "", "data.private is for a training job, in place of data.dataset"},
+		{len(d.Private) <= 200 && !strings.ContainsAny(d.Private, `/\`), `data.private is the name under which workers grant a folder, such as "scans", and not a path`},
+		{!d.DropLast || j.Kind == KindTrain, "data.drop_last is for a training job"},
 		{j.Kind != KindServe || d.Dataset == "", "a serve job reads no dataset; remove data.dataset"},
 		{d.Split == "train" || d.Split == "test" && j.Kind == KindRun, `data.split must be "train", or "test" in a run job`},
 		{d.BatchSize >= 1 && d.BatchSize <= 1<<24, "data.batch_size must be from 1 to 16777216"},

@@ -4,7 +4,9 @@ package jobfile
 import (
 	"cmp"
 	"fmt"
+	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -64,6 +66,8 @@ type Data struct {
 	BatchSize int64  `toml:"batch_size" json:"batch_size"`
 	Epochs    int    `toml:"epochs" json:"epochs"`
 	Seed      uint32 `toml:"seed" json:"seed"`
+	Private   string `toml:"private" json:"private,omitempty"`
+	DropLast  bool   `toml:"drop_last" json:"drop_last,omitempty"`
 }
 
 // Train says how trainers work together.
@@ -84,6 +88,7 @@ type Train struct {
 	Stall            tomlfile.Duration `toml:"stall" json:"stall"`
 	EvaluateEvery    int               `toml:"evaluate_every" json:"evaluate_every"`
 	CheckpointEvery  tomlfile.Duration `toml:"checkpoint_every" json:"checkpoint_every"`
+	SitesAggregate   bool              `toml:"sites_aggregate" json:"sites_aggregate,omitempty"`
 
 	// Auto is not in the file, and is empty for a job that the first release stored.
 	Auto Auto `toml:"-" json:"auto,omitzero"`
@@ -152,6 +157,7 @@ func (j Job) complete(path string, set map[string]any, local int) (Job, error) {
 	j.File = filepath.Base(path)
 	j.Name = cmp.Or(j.Name, strings.TrimSuffix(j.File, filepath.Ext(path)))
 
+	j.Files = append(j.Files, j.impliedFiles()...)
 	w, t := &j.Workers, &j.Train
 	if unset("workers", "count") {
 		w.Count = max(local, w.Min, 1)
@@ -191,10 +197,23 @@ func (j Job) complete(path string, set map[string]any, local int) (Job, error) {
 	return j, nil
 }
 
+// impliedFiles are those that the executor "python" is told to read. An operator's
+// executor of that name may mean something else by the keys, so they need not exist.
+func (j Job) impliedFiles() (files []string) {
+	for _, key := range []string{"script", "requirements"} {
+		if name, _ := j.Executor[key].(string); j.Workers.Executor == "python" && name != "" && !slices.Contains(j.Files, name) {
+			if info, err := os.Stat(j.Path(name)); err == nil && info.Mode().IsRegular() {
+				files = append(files, name)
+			}
+		}
+	}
+	return files
+}
+
 // Spreads reports whether the trainers' hosts may be made aggregators. A job that
 // guards against its trainers does not trust them with that.
 func (j Job) Spreads() bool {
-	return j.Train.Auto.Aggregators && j.Train.Aggregation == "mean" && j.Train.ClipNorm == 0
+	return j.Train.Auto.Aggregators && j.Train.Aggregation == "mean" && j.Train.ClipNorm == 0 && (j.Data.Private == "" || j.Train.SitesAggregate)
 }
 
 // Role returns what the job's workers do, aggregators apart.
@@ -223,8 +242,14 @@ func (j Job) Need(role sdk.Role, least, count int) auction.Need {
 		Part: auction.Part{Role: role, Executor: j.Workers.Executor, Resources: j.Resources(role), Bid: j.Workers.Bid},
 		Min:  least, Count: count, MaxPrice: *cmp.Or(j.Workers.MaxPrice, &auction.NoLimit), Require: j.Workers.Require,
 	}
+	if role != sdk.RoleAggregator || !j.Train.SitesAggregate {
+		need.Private = j.Data.Private
+	}
 	if role == sdk.RoleAggregator {
 		need.Executor, need.Advice = "aggregate", "Add workers, or lower train.aggregator_memory or train.aggregators"
+		if need.Private != "" {
+			need.Advice = "Add a worker that is not a site, or set train.sites_aggregate = true"
+		}
 	}
 	return need
 }

@@ -56,7 +56,7 @@ func (Kind) Begin(e *scheduler.Execution) (scheduler.Work, error) {
 	t := &training{job: e, stopCommit: func() {}, plans: make(chan round.Plan, maxPlans), timings: make(chan sdk.Timing, 1), judge: wait.NewBell(), marked: wait.NewBell()}
 	if err := e.Recall(&t.file, nil); err != nil {
 		return nil, err
-	} else if e.Dataset.Rows() == 0 {
+	} else if e.Manifest != nil && e.Dataset.Rows() == 0 {
 		return nil, fmt.Errorf("the dataset %q has no rows to train on", e.Spec.Data.Dataset)
 	}
 	from, err := t.restore()
@@ -76,7 +76,7 @@ func (Kind) Begin(e *scheduler.Execution) (scheduler.Work, error) {
 			Crew: e.Crew, Run: run, Task: e.Task(), Replicas: func() []string { return e.Replicas }, Carry: t.carry, Gather: t.gather,
 			Trainers: t.file.Need(sdk.RoleTrainer, workers.Min, workers.Count), Aggregators: t.file.Need(sdk.RoleAggregator, stripes, stripes),
 		}
-		if t.spreads() {
+		if cfg.Task.Private = t.file.Data.Private; t.spreads() {
 			cfg.Spread = t.spread
 		}
 		t.Course = course.New(cfg)
@@ -98,10 +98,10 @@ func (t *training) runConfig() round.Config {
 		Training: bridge.Training{
 			Seed: uint64(data.Seed), BatchSize: data.BatchSize, Fragments: train.Fragments, Stripes: train.Aggregators,
 			Codec: train.Codec, Aggregation: train.Aggregation, Trim: train.Trim,
-			OuterRate: train.OuterRate, OuterMomentum: train.OuterMomentum,
+			OuterRate: train.OuterRate, OuterMomentum: train.OuterMomentum, Own: data.Dataset == "",
 			Data: bridge.Data{Kind: manifest.Kind, Classes: manifest.Classes, Recipe: manifest.ModelRecipe()},
 		},
-		Epochs: data.Epochs, SamplesPerRound: train.SamplesPerRound, MinTrainers: t.file.Workers.Min,
+		Epochs: data.Epochs, Private: data.Private != "", DropLast: data.DropLast, SamplesPerRound: train.SamplesPerRound, MinTrainers: t.file.Workers.Min,
 		Overlap: train.Overlap, Quorum: train.Quorum, Grace: train.Grace.Duration, Stall: train.Stall.Duration,
 		ClipNorm: train.ClipNorm, EvaluateEvery: train.EvaluateEvery, CheckpointEvery: train.CheckpointEvery.Duration, SaveScored: true,
 	}
@@ -171,7 +171,7 @@ func (t *training) carry(effects round.Effects) {
 // SlicesOf returns the slices on which an order has a task train.
 func SlicesOf(text json.RawMessage) (blobs []bridge.Blob) {
 	var order bridge.Order
-	if json.Unmarshal(text, &order) != nil || order.Trainer == nil {
+	if json.Unmarshal(text, &order) != nil || order.Trainer == nil || order.Training.Own {
 		return nil
 	}
 	for _, turn := range order.Trainer.Turns {

@@ -14,7 +14,7 @@ from typing import Any, Literal, SupportsFloat
 
 from ._client import Client, lines
 from ._errors import BridgeError, HyphaError
-from ._orders import Data
+from ._orders import Data, Training
 from ._records import decode
 from ._task import Task
 
@@ -129,9 +129,12 @@ class Bridge:
 
     def data(self) -> Data:
         """Describe a training job's rows, so that a model can be built to fit them."""
+        return self._training().data
+
+    def _training(self) -> Training:
         if (role := self.task.role) != "trainer":
             raise HyphaError(f'this task is a {role}, not a trainer; set kind = "train" in the job file')
-        return self._client.order(after=0)[0].training.data
+        return self._client.order(after=0)[0].training
 
     def _fetch(self, resource: Mapping[str, Any]) -> list[File]:
         return [self._file(file) for file in self._client.call("POST", "/resources/fetch", resource)]

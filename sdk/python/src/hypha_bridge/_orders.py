@@ -40,6 +40,7 @@ class Training:
     stripes: int
     codec: str
     data: Data
+    own: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Range:
     slice: int
     start: int
     end: int
-    blob: Blob
+    blob: Blob = Blob("", 0)
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Turn:
     before: int
     total: int
     ranges: tuple[Range, ...] = ()
+    last: bool = False
 
 
 @dataclass(frozen=True)
@@ -119,3 +121,4 @@ class Order:
     base: Base | None = None
     start: Start | None = None
     keep: Held | None = None
+    level: int = 1

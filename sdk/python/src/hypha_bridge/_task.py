@@ -40,6 +40,8 @@ class Task:
     """The slice that a batch task works on."""
     port: int = 0
     """Where a replica must listen, on 127.0.0.1."""
+    private_path: str = ""
+    """The worker's own folder that the job's data.private names."""
 
     @staticmethod
     def current() -> Task:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import pickle
 from contextlib import closing
 
 import numpy as np
@@ -66,3 +67,30 @@ def test_layer_that_thaws_in_the_loop_is_refused_by_name(bridge, model):
     model.requires_grad_(True)
     with pytest.raises(hypha_bridge.HyphaError, match='"bias" was frozen when the loop began'):
         list(batches)
+
+
+def test_average_in_a_frozen_parameter_is_refused_by_name(bridge, model):
+    def loop():
+        for _ in hypha_bridge.join(model).batches():
+            model.bias.data.lerp_(torch.ones(1), 0.01)
+
+    with pytest.raises(hypha_bridge.HyphaError, match=r'"bias" requires no gradient.*register_buffer'):
+        loop()
+
+
+def test_batches_cannot_be_read_in_a_loaders_process(bridge, model):
+    job = hypha_bridge.join(model)
+
+    class Stream(torch.utils.data.IterableDataset):
+        def __iter__(self):
+            return job.batches()
+
+    with pytest.raises(Exception, match="must be read in the process that trains"):
+        next(iter(torch.utils.data.DataLoader(Stream(), batch_size=None, num_workers=1)))
+    with pytest.raises(hypha_bridge.HyphaError, match="must be read in the process that trains"):
+        pickle.dumps(job)
+
+
+def test_own_data_beside_a_dataset_is_refused(bridge, model):
+    with pytest.raises(hypha_bridge.HyphaError, match=r"remove data\.dataset"):
+        next(hypha_bridge.join(model).batches(range(8)))

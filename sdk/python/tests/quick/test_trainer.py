@@ -50,7 +50,7 @@ class Model:
         return values
 
     def evaluate(self, batches):
-        return {"w": float(self.arrays["w"][0]), "rows": sum(batch.rows for batch in batches)}
+        return {"w": float(self.arrays["w"][0]), "rows": (rows := sum(batch.rows for batch in batches))}, rows
 
     def export(self, folder, final):
         (folder / "model.safetensors").write_bytes(pack(w=self.arrays["w"]))

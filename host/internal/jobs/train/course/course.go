@@ -65,7 +65,7 @@ type joined struct {
 	*crew.Participant
 	used      int64 // the run's samples when it joined
 	gathering bool  // it has exited, and its files are on their way
-	moved     int64 // the bytes that it had downloaded when it last said
+	moved     int64 // the bytes that it had downloaded and installed when it last said
 }
 
 // New returns a course. Call it within a step of the crew.
@@ -119,8 +119,8 @@ func (c *Course) Update(m *crew.Participant) {
 	if m.Draining() {
 		c.Run.Drain(m.ID, c.Crew.Now())
 	}
-	if j := c.participants[m.ID]; m.Status.Moved > j.moved {
-		j.moved = m.Status.Moved
+	if j, moved := c.participants[m.ID], m.Status.Moved+m.Status.Prepared; moved > j.moved {
+		j.moved = moved
 		c.Run.Fetched(m.ID, c.Crew.Now())
 	}
 	if c.Run.Counted(m.ID) || m.Role == sdk.RoleAggregator && c.Run.Used() > c.participants[m.ID].used {
@@ -146,7 +146,7 @@ func (c *Course) Update(m *crew.Participant) {
 		if c.Run.Used() > c.participants[m.ID].used && c.Crew.Now().Sub(m.Since) > probation {
 			m.Crashes = 0
 		}
-		c.Crew.Crash(m, cmp.Or(m.Status.Error, "it exited before the job was done; a trainer must work through all the batches that the job gives it"), auction.Doubted)
+		c.Crew.Crash(m, cmp.Or(m.Status.Error, "it exited before the job was done; a trainer must work through all the batches that the job gives it, or call job.finish()"), auction.Doubted)
 	}
 	c.Act()
 }
@@ -204,6 +204,10 @@ func (c *Course) Act() {
 	}
 	for _, id := range effects.Ordered {
 		c.Crew.Instruct(c.Participant(id), func() any { return c.Run.Order(id) })
+	}
+	if effects.Failure != "" {
+		c.Crew.End(effects.Failure)
+		return
 	}
 	c.Carry(effects)
 	for _, e := range effects.Evictions {

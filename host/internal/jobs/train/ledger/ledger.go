@@ -9,9 +9,7 @@ package ledger
 
 import (
 	"cmp"
-	"maps"
-	"math/rand/v2"
-	"slices"
+	"fmt"
 )
 
 // A Range is rows Start to End-1 of one slice in one epoch.
@@ -36,147 +34,128 @@ func compareRanges(a, b Range) int {
 // A Lot is rows assigned to one holder, in the order that it trains on them.
 // Only the ledger changes its fields.
 type Lot struct {
-	Holder string
+	Site   string // whose private rows it takes, if the run is on those
+	Holder string // lots with the same one work through a slice together
 	Ranges []Range
 	Rows   int64
 }
 
-// A Ledger hands out the rows of every epoch.
+// A Ledger hands out the rows of every epoch. They are in one pool, or in one for each site.
 type Ledger struct {
-	rows   []int64 // in each slice
-	epochs int
-	seed   uint64
-
-	opened int   // slices that have been started, over all epochs
-	order  []int // of the slices in orderEpoch
-	// orderEpoch is -1 until the first slice is opened.
-	orderEpoch int
-
-	// lanes keeps the rest of the slice that each holder is working through,
-	// so that a slice is downloaded by one trainer and not by all.
-	lanes    map[string]Range
-	returned []Range
-	lots     map[*Lot]struct{}
-
-	total, assigned, used int64
+	seed  uint64
+	pools map[string]*pool // by site
 }
 
-// New returns a ledger over slices of the given lengths.
+// New returns a ledger over slices of the given lengths. Without any, it waits for Open.
 func New(rows []int64, epochs int, seed uint64) *Ledger {
-	l := &Ledger{
-		rows: rows, epochs: epochs, seed: seed, orderEpoch: -1,
-		lanes: map[string]Range{}, lots: map[*Lot]struct{}{},
-	}
-	for _, n := range rows {
-		l.total += n * int64(epochs)
+	l := &Ledger{seed: seed, pools: map[string]*pool{}}
+	if len(rows) > 0 {
+		l.pools[""] = newPool(rows, epochs, seed)
 	}
 	return l
 }
 
+// A Length describes data that trainers have of their own. Each epoch of it is one slice.
+type Length struct {
+	Rows    int64 `json:"rows"`
+	Dropped int64 `json:"dropped,omitempty"` // from the end of each epoch
+	Epochs  int   `json:"epochs"`
+	Limit   int64 `json:"limit,omitempty"` // on the rows of all epochs
+}
+
+func (n Length) pool(seed uint64) *pool {
+	p := newPool([]int64{n.Rows - n.Dropped}, n.Epochs, seed)
+	if p.own = &n; n.Limit > 0 {
+		p.total = min(p.total, n.Limit)
+	}
+	return p
+}
+
+// Open adds a site's rows, or under "" those that all trainers share. If they
+// are known, it brings them back, and with extend takes on the new epochs and limit.
+func (l *Ledger) Open(site string, n Length, extend bool) error {
+	p := l.pools[site]
+	if p == nil {
+		l.pools[site] = n.pool(l.seed)
+		return nil
+	}
+	if p.own.Rows != n.Rows {
+		return fmt.Errorf("its data has %d rows, and the job's has %d", n.Rows, p.own.Rows)
+	}
+	if n.Dropped, p.away = p.own.Dropped, false; extend && n != *p.own {
+		longer := n.pool(l.seed)
+		if err := longer.restore(p.snapshot()); err != nil {
+			return fmt.Errorf("it would train for %d epochs, and the job is past that", n.Epochs)
+		}
+		l.pools[site] = longer
+	}
+	return nil
+}
+
+// Leave keeps a site's rows from being handed out until it is opened again.
+func (l *Ledger) Leave(site string) {
+	if p := l.pools[site]; p != nil && site != "" {
+		p.away = true
+	}
+}
+
+// Forgo gives up the remaining rows of the sites that have left, and returns their number for each.
+func (l *Ledger) Forgo() map[string]int64 {
+	forgone := map[string]int64{}
+	for site, p := range l.pools {
+		if p.away && p.used < p.total {
+			forgone[site], p.total = p.total-p.used, p.used
+		}
+	}
+	return forgone
+}
+
+func (l *Ledger) sum(of func(*pool) int64) (rows int64) {
+	for _, p := range l.pools {
+		rows += of(p)
+	}
+	return rows
+}
+
 // Total is the number of rows in the whole run.
-func (l *Ledger) Total() int64 { return l.total }
+func (l *Ledger) Total() int64 { return l.sum(func(p *pool) int64 { return p.total }) }
 
 // Used is the number of rows that are counted in the model.
-func (l *Ledger) Used() int64 { return l.used }
+func (l *Ledger) Used() int64 { return l.sum(func(p *pool) int64 { return p.used }) }
+
+// Assigned is the number of rows in lots.
+func (l *Ledger) Assigned() int64 { return l.sum(func(p *pool) int64 { return p.assigned }) }
 
 // Available is the number of rows that can still be assigned.
-func (l *Ledger) Available() int64 { return l.total - l.used - l.assigned }
+func (l *Ledger) Available() int64 { return l.sum((*pool).available) }
+
+// AvailableAt is the number of those that a site's lots can take.
+func (l *Ledger) AvailableAt(site string) int64 {
+	if p := l.pools[site]; p != nil {
+		return p.available()
+	}
+	return 0
+}
 
 // Grow appends rows to lot until it has n, or none is available.
-func (l *Ledger) Grow(lot *Lot, n int64) {
-	for lot.Rows < n && l.Available() > 0 {
-		lane := l.lanes[lot.Holder]
-		if lane.Rows() == 0 {
-			delete(l.lanes, lot.Holder)
-			lane = l.nextRange()
-		}
-		taken := lane
-		taken.End = min(lane.End, lane.Start+n-lot.Rows)
-		lane.Start = taken.End
-		l.lanes[lot.Holder] = lane
-		if taken.Rows() == 0 {
-			continue // an empty slice
-		}
-		if last := len(lot.Ranges) - 1; last >= 0 && lot.Ranges[last].precedes(taken) {
-			lot.Ranges[last].End = taken.End
-		} else {
-			lot.Ranges = append(lot.Ranges, taken)
-		}
-		lot.Rows += taken.Rows()
-		l.assigned += taken.Rows()
-		l.lots[lot] = struct{}{}
-	}
-}
-
-// nextRange prefers returned rows, so that old epochs get finished. At the very
-// end it breaks up the lanes, so that nobody idles while rows are left.
-func (l *Ledger) nextRange() Range {
-	if len(l.returned) == 0 && l.opened == len(l.rows)*l.epochs {
-		for _, holder := range slices.Sorted(maps.Keys(l.lanes)) {
-			l.Forget(holder)
-		}
-	}
-	if len(l.returned) > 0 {
-		r := l.returned[0]
-		l.returned = l.returned[1:]
-		return r
-	}
-	epoch := l.opened / len(l.rows)
-	if epoch != l.orderEpoch {
-		l.order, l.orderEpoch = l.shuffle(epoch), epoch
-	}
-	slice := l.order[l.opened%len(l.rows)]
-	l.opened++
-	return Range{epoch, slice, 0, l.rows[slice]}
-}
-
-// shuffle orders an epoch's slices. Checkpoints depend on it, so it is spelled
-// out over PCG, whose output Go fixes, rather than left to rand.Perm.
-func (l *Ledger) shuffle(epoch int) []int {
-	source := rand.NewPCG(l.seed, uint64(epoch))
-	order := make([]int, len(l.rows))
-	for i := range order {
-		j := source.Uint64() % uint64(i+1)
-		order[i], order[j] = order[j], i
-	}
-	return order
-}
+func (l *Ledger) Grow(lot *Lot, n int64) { l.of(lot).grow(lot, n) }
 
 // Trim keeps the first n rows of lot and makes the rest available again.
-func (l *Ledger) Trim(lot *Lot, n int64) {
-	for lot.Rows > n {
-		last := &lot.Ranges[len(lot.Ranges)-1]
-		cut := *last
-		cut.Start = max(cut.Start, cut.End-(lot.Rows-n))
-		if last.End = cut.Start; last.Rows() == 0 {
-			lot.Ranges = lot.Ranges[:len(lot.Ranges)-1]
-		}
-		lot.Rows -= cut.Rows()
-		l.assigned -= cut.Rows()
-		if lane, ok := l.lanes[lot.Holder]; ok && cut.precedes(lane) {
-			lane.Start = cut.Start
-			l.lanes[lot.Holder] = lane
-		} else {
-			l.returned = append(l.returned, cut)
-		}
-	}
-	if lot.Rows == 0 {
-		delete(l.lots, lot)
-	}
-}
+func (l *Ledger) Trim(lot *Lot, n int64) { l.of(lot).trim(lot, n) }
+
+// Move appends the first n rows of one lot to another of the same site.
+func (l *Ledger) Move(from, to *Lot, n int64) { l.of(from).move(from, to, n) }
 
 // Use counts the rows of lot, and empties it.
-func (l *Ledger) Use(lot *Lot) {
-	l.assigned -= lot.Rows
-	l.used += lot.Rows
-	lot.Ranges, lot.Rows = nil, 0
-	delete(l.lots, lot)
-}
+func (l *Ledger) Use(lot *Lot) { l.of(lot).use(lot) }
 
 // Forget lets others have the slice that holder was working through.
-func (l *Ledger) Forget(holder string) {
-	if lane := l.lanes[holder]; lane.Rows() > 0 {
-		l.returned = append(l.returned, lane)
+func (l *Ledger) Forget(holder string) { l.of(&Lot{}).forget(holder) }
+
+// of returns an empty pool for a site that has not been opened.
+func (l *Ledger) of(lot *Lot) *pool {
+	if p := l.pools[lot.Site]; p != nil {
+		return p
 	}
-	delete(l.lanes, holder)
+	return &pool{}
 }

@@ -85,7 +85,7 @@ func TestAHolderStaysInItsSlice(t *testing.T) {
 }
 
 func TestSliceOrderIsPartOfTheCheckpointFormat(t *testing.T) {
-	got := New(make([]int64, 8), 2, 7).shuffle(1)
+	got := newPool(make([]int64, 8), 2, 7).shuffle(1)
 	if want := []int{3, 6, 0, 1, 7, 5, 4, 2}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
@@ -93,7 +93,7 @@ func TestSliceOrderIsPartOfTheCheckpointFormat(t *testing.T) {
 
 func TestASnapshotOfOtherDataIsRefused(t *testing.T) {
 	l := New([]int64{10}, 1, 0)
-	for _, s := range []Snapshot{{Opened: 2}, {1, []Range{{0, 1, 0, 1}}}, {1, []Range{{0, 0, 5, 11}}}} {
+	for _, s := range []Snapshot{{Opened: 2}, {Opened: 1, Unused: []Range{{0, 1, 0, 1}}}, {Opened: 1, Unused: []Range{{0, 0, 5, 11}}}} {
 		if _, err := l.Restore(s); err == nil {
 			t.Errorf("restored %v", s)
 		}

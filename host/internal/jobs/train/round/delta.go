@@ -28,16 +28,19 @@ func (r *Run) receive(p *part, sent bridge.Sent, busy float64, now time.Time) bo
 	case sent.Samples < 0 || sent.Samples > p.lot.Rows:
 		r.refuse(t, fmt.Sprintf("it claims %d samples and was given %d", sent.Samples, p.lot.Rows), now)
 		return false
+	case p.turn.last && sent.Held > 0 && !r.stopped:
+		r.refuse(t, "it still holds rows after the last turn", now)
+		return false
 	case len(sent.Stripes) != len(r.aggregators):
 		r.refuse(t, fmt.Sprintf("it sent %d stripes for %d aggregators", len(sent.Stripes), len(r.aggregators)), now)
 		return false
 	}
-	r.schedule.ledger.Trim(&p.lot, sent.Samples)
+	r.schedule.settle(p, sent)
 	sent.Stripes = slices.Clone(sent.Stripes)
 	for i := range sent.Stripes {
 		sent.Stripes[i] = heldBy(sent.Stripes[i], t.worker)
 	}
-	p.sent, p.sentAt, p.quota, p.turn.plan, t.movedAt = &sent, now, sent.Samples, nil, now
+	p.sent, p.sentAt, p.turn.plan, t.movedAt = &sent, now, nil, now
 	if t.last.turn == sent.Turn-1 && t.last.stint == t.stint && sent.Samples > 0 && finite(busy) {
 		p.pause = max(now.Sub(t.last.at)-seconds(max(busy-t.last.busy, 0)), 1)
 	}

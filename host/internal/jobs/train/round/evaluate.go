@@ -1,17 +1,28 @@
 package round
 
 import (
+	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/hypha-host/hypha/host/internal/base/means"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
+// An evaluation is one trainer's work, or in a private run that of every site.
 type evaluation struct {
 	bridge.Evaluation
-	trainer *trainer
+	trainer *trainer // who writes out the result
 	since   time.Time
+
+	awaited   []*trainer
+	result    bridge.Evaluated // the trainer's
+	scores    means.Means      // of all, by their rows
+	notFinite []string
 }
+
+func (e *evaluation) awaits(t *trainer) bool { return e != nil && slices.Contains(e.awaited, t) }
 
 // By default a run is scored about ten times, enough to draw a curve, and a
 // trainer spends at most a quarter of its time on that.
@@ -65,16 +76,19 @@ func (s *scorer) requestEvaluation(now time.Time) {
 	if best == nil || best.unscored && !final {
 		return
 	}
-	if s.evaluation != nil {
-		s.reorder(&s.evaluation.trainer.participant)
-	}
+	s.drop()
 	s.serial++
-	s.evaluation = &evaluation{bridge.Evaluation{ID: s.serial, Version: s.schedule.version, Final: final}, best, now}
-	s.reorder(&best.participant)
+	s.evaluation = &evaluation{Evaluation: bridge.Evaluation{ID: s.serial, Version: s.schedule.version, Final: final}, trainer: best, since: now}
+	for _, t := range s.trainers {
+		if t == best || s.cfg.Private && t.phase == working && !t.unscored {
+			s.evaluation.awaited = append(s.evaluation.awaited, t)
+			s.reorder(&t.participant)
+		}
+	}
 	if s.cfg.SaveScored && !final && !s.archive.slow(now) {
 		s.archive.scored = s.schedule.version
 	}
-	if final && s.archive.slow(now) {
+	if final && s.archive.slow(now) && !s.cfg.Private {
 		s.mirror, s.mirrors = bridge.Evaluation{ID: s.serial, Version: s.schedule.version, Mirror: true}, nil
 		for _, t := range s.trainers {
 			if t != best && t.phase == working && t.modern() && len(s.mirrors) < maxHolders-1 {
@@ -86,8 +100,8 @@ func (s *scorer) requestEvaluation(now time.Time) {
 }
 
 func (s *scorer) evaluationDue(now time.Time) bool {
-	if len(s.cfg.Test) == 0 || s.scoredAt < 0 {
-		return len(s.cfg.Test) > 0
+	if tested := len(s.cfg.Test) > 0 || s.cfg.Training.Own; !tested || s.scoredAt < 0 {
+		return tested
 	}
 	every := s.cfg.EvaluateEvery
 	if every == 0 {
@@ -100,19 +114,53 @@ func (s *scorer) evaluationDue(now time.Time) bool {
 	return s.schedule.version/turns > s.scoredAt/turns
 }
 
+func (s *scorer) drop() {
+	if e := s.evaluation; e != nil {
+		for _, t := range e.awaited {
+			s.reorder(&t.participant)
+		}
+	}
+	s.evaluation = nil
+}
+
+// release goes on without a trainer that has left.
+func (s *scorer) release(t *trainer, now time.Time) {
+	if e := s.evaluation; e != nil && e.trainer == t {
+		s.drop()
+	} else if e != nil {
+		s.evaluated(t, bridge.Evaluated{ID: e.ID}, now)
+	}
+}
+
 func (s *scorer) evaluated(t *trainer, result bridge.Evaluated, now time.Time) {
 	e := s.evaluation
-	if e == nil || e.trainer != t || e.ID != result.ID {
+	if !e.awaits(t) || e.ID != result.ID {
 		return
 	}
-	s.evaluation, t.movedAt = nil, now
+	e.awaited, t.movedAt = slices.DeleteFunc(e.awaited, func(other *trainer) bool { return other == t }), now
 	s.reorder(&t.participant)
+	e.scores.Add(result.Metrics, float64(min(max(result.Rows, 1), maxOwnRows)))
+	if e.notFinite = append(e.notFinite, result.NotFinite...); t == e.trainer {
+		e.result = result
+	}
+	if len(e.awaited) == 0 {
+		s.conclude(e, now)
+	}
+}
+
+func (s *scorer) conclude(e *evaluation, now time.Time) {
+	t, result := e.trainer, e.result
+	s.evaluation = nil
 	s.scoredAt = min(max(result.Version, e.Version), s.schedule.version)
 	s.nextEvaluation = now.Add(evaluationRest * now.Sub(e.since))
 
-	var scores means.Means
-	scores.Add(result.Metrics, 1)
-	if metrics := scores.Values("test_"); len(metrics) > 0 {
+	maps.DeleteFunc(s.books.tally.Metrics, func(name string, _ float64) bool {
+		return strings.HasPrefix(name, "test_") && len(e.scores)+len(e.notFinite) > 0
+	})
+	for _, name := range e.notFinite {
+		delete(e.scores, name)
+	}
+	if metrics := e.scores.Values("test_"); len(metrics) > 0 {
 		rounds := min(s.scoredAt/s.cfg.Training.Fragments, s.books.tally.Rounds)
 		if e.Final {
 			rounds = s.books.tally.Rounds
@@ -120,7 +168,9 @@ func (s *scorer) evaluated(t *trainer, result bridge.Evaluated, now time.Time) {
 		s.books.plot(Point{Round: rounds, Samples: s.books.samplesAt(rounds), Time: now, Metrics: metrics, Version: s.scoredAt})
 		s.effects.Marked = true
 	}
-	if e.Final {
+	if e.Final && len(e.notFinite) > 0 {
+		s.effects.Failure = diverged(e.notFinite)
+	} else if e.Final {
 		files := map[string]bridge.Blob{}
 		for name, blob := range result.Files {
 			files[name] = heldBy(blob, t.worker)

@@ -9,6 +9,7 @@ import (
 // Order returns what a participant should be doing now.
 func (r *Run) Order(id string) bridge.Order {
 	order := bridge.Order{Generation: r.wire, Training: r.cfg.Training}
+	order.Training.Samples, order.Level = r.schedule.ledger.Total(), bridge.Level
 	m := r.participant(id)
 	if m == nil {
 		return order
@@ -45,18 +46,20 @@ func (r *Run) trainerOrder(t *trainer) *bridge.TrainerOrder {
 		}
 		turn := bridge.Turn{
 			Number: p.turn.number, Needs: r.schedule.needs(p.turn.number), Samples: p.quota,
-			Before: p.turn.before, Total: p.turn.total,
+			Before: p.turn.before, Total: p.turn.total, Last: p.turn.last,
 		}
 		for _, rows := range p.lot.Ranges {
-			turn.Ranges = append(turn.Ranges, bridge.Range{
-				Epoch: rows.Epoch, Slice: rows.Slice, Start: rows.Start, End: rows.End,
-				Blob: r.onDataNodes(r.cfg.Slices[rows.Slice].Blob),
-			})
+			listed := bridge.Range{Epoch: rows.Epoch, Slice: rows.Slice, Start: rows.Start, End: rows.End}
+			if !r.cfg.Training.Own {
+				listed.Blob = r.onDataNodes(r.cfg.Slices[rows.Slice].Blob)
+			}
+			turn.Ranges = append(turn.Ranges, listed)
 		}
 		order.Turns = append(order.Turns, turn)
 	}
-	if e := r.scorer.evaluation; e != nil && e.trainer == t {
+	if e := r.scorer.evaluation; e.awaits(t) {
 		order.Evaluate = new(e.Evaluation)
+		order.Evaluate.Final = e.Final && e.trainer == t
 		for _, slice := range r.cfg.Test {
 			if !t.unscored {
 				order.Evaluate.Slices = append(order.Evaluate.Slices, r.onDataNodes(slice))

@@ -102,8 +102,11 @@ func (s *schedule) deal(t *turn) {
 		}
 		sum += weights[i]
 	}
-	t.before, t.total = s.ledger.Total()-s.ledger.Available()-held, s.target(t.number, held)
-	if sum == 0 {
+	t.before, t.total = s.ledger.Used()+s.ledger.Assigned()-held, s.target(t.number, held)
+	if s.cfg.Private {
+		s.dealBySite(t, held)
+		return
+	} else if sum == 0 {
 		t.total, sum = 0, 1
 	}
 	batch := s.cfg.Training.BatchSize
@@ -155,7 +158,7 @@ func (s *schedule) requestPlan(t *turn, now time.Time) {
 			plan.Round.Samples += max(p.quota, view.Done)
 		}
 	}
-	if len(plan.parts) < 2 || measured == 0 || plan.Round.Samples == 0 || s.resting() {
+	if len(plan.parts) < 2 || measured == 0 || plan.Round.Samples == 0 || s.resting() || s.cfg.Private {
 		return
 	}
 	t.plan, s.effects.Plans = plan, append(s.effects.Plans, *plan)

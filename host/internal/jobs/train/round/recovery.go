@@ -184,6 +184,7 @@ func (r *Run) resume(from *Checkpoint, keep *bridge.Held) {
 func (r *Run) disownAll() {
 	for _, t := range r.trainers {
 		t.version, t.start, t.parts, t.cut = -1, nil, nil, nil
+		t.carry.Ranges, t.carry.Rows = nil, 0
 		r.newStint(t)
 	}
 	for _, a := range r.aggregators {

@@ -16,6 +16,8 @@ type puppet struct {
 	generation, version int
 	level               int
 	hasSent             bool
+	lag, held           int64 // the rows that its script takes before it learns them, and those that it has
+	scores              *bridge.Evaluated
 	loss                float64
 	merged              float64           // the squared norm that it finds in each merged delta
 	squaredNorm         float64           // that it finds in each delta
@@ -46,7 +48,7 @@ func (p *puppet) load(o bridge.Order) {
 func (p *puppet) train(o bridge.Order, samples int64) bridge.Report {
 	p.load(o)
 	if o.Trainer.Stint != p.Stint {
-		p.Stint, p.Turn, p.Done, p.Sent = o.Trainer.Stint, -1, 0, nil
+		p.Stint, p.Turn, p.Done, p.Sent, p.held = o.Trainer.Stint, -1, 0, nil, 0
 	}
 	if o.Trainer.Seed {
 		p.Base = &bridge.Base{Weights: p.blob("base", 0)}
@@ -58,17 +60,23 @@ func (p *puppet) train(o bridge.Order, samples int64) bridge.Report {
 	}
 	if e := o.Trainer.Evaluate; e != nil && p.version >= e.Version {
 		p.Evaluated = &bridge.Evaluated{ID: e.ID, Version: p.version, Metrics: map[string]float64{"loss": 2}}
+		if s := p.scores; s != nil {
+			p.Evaluated.Metrics, p.Evaluated.Rows, p.Evaluated.NotFinite = s.Metrics, s.Rows, s.NotFinite
+		}
 	}
 	turns := o.Trainer.Turns
 	p.Sent = slices.DeleteFunc(slices.Clone(p.Sent), func(s bridge.Sent) bool { return len(turns) == 0 || s.Turn < turns[0].Number })
 	i := slices.IndexFunc(turns, func(t bridge.Turn) bool { return t.Number > p.Turn || t.Number == p.Turn && !p.hasSent })
-	if samples > 0 && i >= 0 && turns[i].Needs <= p.version {
+	if samples > 0 && i >= 0 && turns[i].Needs <= p.version && (!p.Spent || turns[i].Samples == 0) {
 		if turns[i].Number != p.Turn {
 			p.Turn, p.Done, p.hasSent = turns[i].Number, 0, false
 		}
 		if p.Done = max(p.Done, min(p.Done+samples, turns[i].Samples)); p.Done >= turns[i].Samples {
 			stripes := slices.Repeat([]bridge.Blob{p.blob("delta", p.Turn)}, o.Training.Stripes)
-			p.Sent = append(p.Sent, bridge.Sent{Turn: p.Turn, Samples: p.Done, Stripes: stripes, Metrics: map[string]float64{"loss": p.loss}})
+			if p.held = min(p.held+p.Done, p.lag); turns[i].Last && p.held > 0 {
+				p.held, p.Spent = 0, true
+			}
+			p.Sent = append(p.Sent, bridge.Sent{Turn: p.Turn, Samples: p.Done, Held: p.held, Stripes: stripes, Metrics: map[string]float64{"loss": p.loss}})
 			p.hasSent = true
 		}
 	}
@@ -110,6 +118,7 @@ type rig struct {
 	notes   string
 	stored  *Checkpoint
 	result  *Result
+	failure string
 }
 
 const whole = 1 << 40 // more samples than any turn has
@@ -170,6 +179,9 @@ func (g *rig) act() {
 	}
 	if n := len(e.Plans); n > 0 {
 		g.plan = e.Plans[n-1]
+	}
+	if e.Failure != "" {
+		g.failure = e.Failure
 	}
 	if e.Result != nil {
 		g.result = e.Result

@@ -27,6 +27,9 @@ type Config struct {
 	Slices []Slice
 	Test   []bridge.Blob
 	Epochs int
+	// Private says that each trainer's own data is its site's alone.
+	Private  bool
+	DropLast bool // no batch is short
 
 	SamplesPerRound int64
 	MinTrainers     int
@@ -69,7 +72,8 @@ type Effects struct {
 	Commit     *Checkpoint // fetch and store it, then call Committed
 	Evictions  []Eviction  // participants to replace; the run has already let them go
 	Result     *Result
-	Marked     bool // the Journal has changed
+	Failure    string // why the job must fail
+	Marked     bool   // the Journal has changed
 	Measured   []Measurement
 	Notes      []string // for the job's log
 }
@@ -98,23 +102,23 @@ type Run struct {
 	archive  *archive
 	scorer   *scorer
 	recovery
-	replicas []string // the data nodes
+	replicas []string        // the data nodes
+	opened   map[string]bool // the sites whose own data has been reported
 }
 
 // New returns a run that starts from a checkpoint, or afresh if from is nil. With
 // a journal, it first looks for trainers that hold later weights.
 func New(cfg Config, from *Checkpoint, journal *Journal, now time.Time) (*Run, error) {
-	rows := make([]int64, len(cfg.Slices))
-	for i, s := range cfg.Slices {
-		rows[i] = s.Rows
+	rows, err := rowsOf(cfg)
+	if err != nil {
+		return nil, err
 	}
-	r := &Run{roster: &roster{cfg: cfg, trainerByID: map[string]*trainer{}}}
+	r := &Run{roster: &roster{cfg: cfg, trainerByID: map[string]*trainer{}}, opened: map[string]bool{}}
 	r.schedule = &schedule{ledger: ledger.New(rows, cfg.Epochs, cfg.Training.Seed)}
 	r.books = &books{roster: r.roster, schedule: r.schedule}
 	r.tuner = &tuner{roster: r.roster, schedule: r.schedule, books: r.books}
 	r.archive = &archive{roster: r.roster, schedule: r.schedule, books: r.books, undecided: cfg.Auto.Aggregators}
 	r.scorer = &scorer{roster: r.roster, schedule: r.schedule, books: r.books, archive: r.archive}
-	r.cfg.Training.Samples = r.schedule.ledger.Total()
 	r.setStripes(cfg.Training.Stripes)
 	if from != nil {
 		if _, err := r.schedule.ledger.Restore(from.Ledger); err != nil {
@@ -149,6 +153,9 @@ func (r *Run) Effects() Effects {
 // AddTrainer brings in a trainer, which gets work once it has caught up.
 func (r *Run) AddTrainer(id, worker string, now time.Time) {
 	t := &trainer{participant: participant{id: id, worker: worker, version: -1, movedAt: now}}
+	if r.cfg.Private {
+		t.carry.Site = worker
+	}
 	r.trainers, r.trainerByID[id] = append(r.trainers, t), t
 	r.staying++
 	r.newStint(t)
@@ -281,6 +288,7 @@ const TickEvery = 50 * time.Millisecond
 // grows with the number of trainers without a turn having ended.
 func (r *Run) Tick(now time.Time) {
 	r.evictStalled(now)
+	r.restartSpent(now)
 	r.attendAll(now)
 	r.schedule.enforceGrace(now)
 	r.schedule.revise(now)
@@ -315,6 +323,7 @@ func (r *Run) advance(now time.Time) {
 		r.schedule.windDown()
 		r.schedule.openTurns(now)
 	}
+	r.forgoLostSites()
 	r.scorer.requestEvaluation(now) // which may want its version saved
 	if r.archive.requestSave(now) {
 		r.attendAll(now)

@@ -40,7 +40,7 @@ func (r *Run) ResetStalls(aggregatorsToo bool, now time.Time) {
 // evictStalled replaces participants that hang while their hosts keep renewing.
 func (r *Run) evictStalled(now time.Time) {
 	for _, t := range slices.Clone(r.trainers) {
-		limit, key, evaluating := r.cfg.Stall, "train.stall", r.scorer.evaluation != nil && r.scorer.evaluation.trainer == t
+		limit, key, evaluating := r.cfg.Stall, "train.stall", r.scorer.evaluation.awaits(t)
 		training := slices.ContainsFunc(t.parts, func(p *part) bool { return p.turn.live && p.sent == nil })
 		if r.cfg.Auto.Stall && t.modern() && t.phase != loading {
 			if limit = preparingLimit; t.rate > 0 && !evaluating {

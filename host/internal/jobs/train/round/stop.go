@@ -29,5 +29,5 @@ func (s *schedule) windDown() {
 
 // stoppedShort reports whether a run that is stopping has no row left in anyone's hands.
 func (s *schedule) stoppedShort() bool {
-	return s.stopping() && s.ledger.Used()+s.ledger.Available() == s.ledger.Total()
+	return s.stopping() && s.ledger.Assigned() == s.carried()
 }

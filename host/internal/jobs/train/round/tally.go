@@ -16,9 +16,10 @@ type Tally struct {
 	Rounds      int                `json:"rounds"`
 	Samples     map[string]int64   `json:"samples"` // by worker
 	UpdateBytes int64              `json:"update_bytes"`
-	Busy        float64            `json:"busy"`    // seconds that trainers computed
-	Present     float64            `json:"present"` // seconds that they could have
-	Metrics     map[string]float64 `json:"metrics"` // the latest value of each
+	Busy        float64            `json:"busy"`            // seconds that trainers computed
+	Present     float64            `json:"present"`         // seconds that they could have
+	Metrics     map[string]float64 `json:"metrics"`         // the latest value of each
+	Still       int64              `json:"still,omitempty"` // samples that have changed no weight; -1 once any has
 	Tuning      Tuning             `json:"tuning,omitzero"`
 	// History grows with every round, so whoever stores checkpoints keeps it
 	// beside them, and writes each point once.
@@ -82,6 +83,9 @@ func (b *books) count(p *part) {
 	t.idle = 0
 	b.tally.Rounds = round
 	b.round.Add(p.sent.Metrics, float64(p.quota))
+	for _, name := range p.sent.NotFinite {
+		delete(b.tally.Metrics, name) // an earlier value would pass for the present one
+	}
 	if len(p.sent.Metrics) <= means.MaxMetrics {
 		b.effects.Measured = append(b.effects.Measured, Measurement{t.worker, round, p.sent.Metrics})
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/jobs/train/ledger"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -24,8 +25,12 @@ type trainer struct {
 	restriped bool          // the number of stripes has changed since it joined
 	unscored  bool          // its model has no way to score
 
+	batch int64 // of its own data
+	spent bool  // its loop has ended
+
 	stint int
-	parts []*part // of this stint, until their rows are used
+	parts []*part    // of this stint, until their rows are used
+	carry ledger.Lot // rows of sent turns that it has yet to learn
 
 	counted        bool // some of its rows are in the model
 	strikes        int  // refusals since it last had rows counted
@@ -37,14 +42,23 @@ type trainer struct {
 
 func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 	said := report.Trainer
+	if t.phase == building {
+		if err := r.takeData(t, said.Own); err != nil {
+			r.evict(&t.participant, err.Error(), now)
+			return
+		}
+	}
+	if t.spent = said.Spent; said.Finish && !r.stopped {
+		r.note("trainer %s has asked to finish", t.worker)
+		r.stopped = true
+	}
 	r.become(&t.participant, max(t.phase, resetting))
 	if t.unscored, r.archive.holdable = said.Unscored, r.archive.holdable || t.modern(); t.base == nil && said.Base != nil {
 		t.base = said.Base
 		r.reorder(&t.participant)
 	}
 	if t.old() && t.restriped {
-		r.effects.Evictions = append(r.effects.Evictions, Eviction{t.id, "it must start again, to follow a change of aggregators", true})
-		r.remove(t.id, now)
+		r.restart(t, "it must start again, to follow a change of aggregators", now)
 		return
 	}
 	if report.Generation != r.wire || r.frozen() {
@@ -172,6 +186,7 @@ func (s *schedule) retire(t *trainer) {
 			s.removePart(p)
 		}
 	}
+	s.ledger.Trim(&t.carry, 0)
 	s.ledger.Forget(t.id)
 	t.parts = nil
 	s.become(&t.participant, min(t.phase, loading))
@@ -211,8 +226,9 @@ func (r *Run) removeTrainer(t *trainer, now time.Time) {
 	if r.archive.seeder == t {
 		r.archive.seeder = nil
 	}
-	if r.scorer.evaluation != nil && r.scorer.evaluation.trainer == t {
-		r.scorer.evaluation = nil
+	r.scorer.release(t, now)
+	if !slices.ContainsFunc(r.trainers, func(other *trainer) bool { return other.carry.Site == t.carry.Site }) {
+		r.schedule.ledger.Leave(t.carry.Site)
 	}
 	if t.cut != nil {
 		r.reorderAggregators()

@@ -26,6 +26,7 @@ const (
 type turn struct {
 	number int
 	live   bool
+	last   bool // it has no rows but those that trainers carry
 	parts  []*part
 	unfit  int // parts that are not yet ready to be accepted
 
@@ -106,9 +107,9 @@ func (s *schedule) openTurns(now time.Time) {
 	}
 }
 
-// start holds the first turn until all trainers are ready, but not for long.
+// start holds the first turn until all trainers are ready, but unless they are sites not for long.
 func (s *schedule) start(now time.Time) bool {
-	if s.began.IsZero() && (s.active >= s.staying || now.Sub(s.firstReady) > startGraces*s.cfg.Grace) {
+	if s.began.IsZero() && (s.active >= s.staying || !s.cfg.Private && now.Sub(s.firstReady) > startGraces*s.cfg.Grace) {
 		s.began, s.closedAt, s.usedBefore = now, now, s.ledger.Used()
 	}
 	return !s.began.IsZero()
@@ -131,7 +132,7 @@ func (s *schedule) target(turn int, held int64) int64 {
 // earlier ones into its fragment.
 func (s *schedule) owed(turn int) bool {
 	fragments := s.cfg.Training.Fragments
-	return fragments > 1 && slices.ContainsFunc(s.trainers, func(t *trainer) bool { return t.owes(turn, fragments) })
+	return s.onlyCarried() || fragments > 1 && slices.ContainsFunc(s.trainers, func(t *trainer) bool { return t.owes(turn, fragments) })
 }
 
 // goLive deals the last turn for good. If it has no work left, it is dropped.
@@ -144,12 +145,18 @@ func (s *schedule) goLive(t *turn, now time.Time) bool {
 		s.open = s.open[:len(s.open)-1]
 		return false
 	}
+	if t.last = t.total == 0 && s.onlyCarried(); t.last {
+		s.reorderAll()
+	}
 	t.live, t.liveAt, t.plan, t.reviseAt = true, now, nil, now.Add(TickEvery)
 	return true
 }
 
 func (s *schedule) addPart(t *turn, to *trainer) {
-	p := &part{turn: t, trainer: to, lot: ledger.Lot{Holder: to.id}}
+	p := &part{turn: t, trainer: to, lot: ledger.Lot{Site: to.carry.Site, Holder: to.id}}
+	if s.cfg.Training.Own {
+		p.lot.Holder = "" // nothing is downloaded, so all may work through an epoch together
+	}
 	t.parts, to.parts = append(t.parts, p), append(to.parts, p)
 	t.unfit++
 	s.reorder(&to.participant)
@@ -170,7 +177,7 @@ func (s *schedule) removePart(p *part) {
 // allot sets a part's quota, as far as there are rows for it. In a live turn
 // rows are not taken back, because the trainer may already be past them.
 func (s *schedule) allot(p *part, quota int64) {
-	if !p.turn.live {
+	if quota = s.whole(p.trainer, quota); !p.turn.live {
 		s.ledger.Trim(&p.lot, quota)
 	}
 	s.ledger.Grow(&p.lot, quota)
@@ -181,9 +188,10 @@ func (s *schedule) allot(p *part, quota int64) {
 }
 
 // enforceGrace gives up on the stragglers of the oldest turn once a quorum has
-// waited long enough for them.
+// waited long enough for them. Nobody could do a site's work in its place, nor,
+// without starting again, that of a last turn.
 func (s *schedule) enforceGrace(now time.Time) {
-	if len(s.open) == 0 || !s.open[0].live {
+	if len(s.open) == 0 || !s.open[0].live || s.open[0].last || s.cfg.Private {
 		return
 	}
 	t := s.open[0]
@@ -268,7 +276,10 @@ func (r *Run) closeTurn(now time.Time) bool {
 	r.schedule.closed++
 	r.schedule.closedAt = now
 	t.step = bridge.Step{Turn: t.number, Outer: r.tuner.outerStep()}
-	settings := r.tuner.settings()
+	if t.last && t.step.Outer != nil {
+		t.step.Outer.Momentum = 0 // a few batches are no reason for another round's worth of it
+	}
+	settings, before := r.tuner.settings(), r.schedule.ledger.Used()
 	for _, p := range t.parts {
 		if p.scale = r.clip(p); p.weight > 0 {
 			t.step.Accepted = append(t.step.Accepted, bridge.Accepted{ID: p.delta, Samples: p.weight, Scale: p.scale})
@@ -289,12 +300,15 @@ func (r *Run) closeTurn(now time.Time) bool {
 			r.tuner.watchLoss(metrics)
 		}
 	}
+	r.watchWeights(t, before)
 	r.mark()
 	r.reorderAggregators()
 	return true
 }
 
-func (s *schedule) trained() bool { return s.ledger.Used() == s.ledger.Total() || s.stoppedShort() }
+func (s *schedule) trained() bool {
+	return s.ledger.Used() == s.ledger.Total() && s.ledger.Total() > 0 || s.stoppedShort()
+}
 
 func latest(a, b time.Time) time.Time {
 	if a.After(b) {

@@ -53,7 +53,7 @@ class Holding(NamedTuple):
         for update in order.trainer.updates:
             if update.turn >= version:
                 yield from update.stripes
-        for turn in order.trainer.turns:
+        for turn in () if order.training.own else order.trainer.turns:
             yield from (rows.blob for rows in turn.ranges)
         if order.trainer.evaluate:
             yield from order.trainer.evaluate.slices

@@ -4,8 +4,6 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple, SupportsFloat
 
-from .._bridge import finite
-
 _MAX_PENDING = 128
 
 
@@ -36,7 +34,7 @@ class Means:
 
     def values(self) -> dict[str, float]:
         self._settle()
-        return finite({name: total / self._rows[name] for name, total in self._sums.items()})
+        return {name: total / self._rows[name] for name, total in self._sums.items() if self._rows[name]}
 
     def _settle(self) -> None:
         for metrics, rows in self._pending:

@@ -47,11 +47,37 @@ class Tensor(NamedTuple):
         return f"a {self.kind.value} tensor, {self.info}"
 
 
+Run = tuple[tuple[int, range], ...]
+"""Rows of a script's own data: some epochs, each with places in its order."""
+
+
 @dataclass(frozen=True)
 class Batch:
     rows: int
     tensors: Mapping[str, Bytes]
     """The dataset's tensors, each as [rows, bytes of a row]."""
+    runs: tuple[Run, ...] = ()
+    """Without a dataset: this batch, and those that will probably follow."""
+    item: Any = None
+    """Or what the script's own test loader has made."""
+
+
+def share(rows: int, rank: int, ranks: int) -> range:
+    """Return one rank's rows of a batch."""
+    return range(rank * rows // ranks, (rank + 1) * rows // ranks)
+
+
+class Steps(Protocol):
+    """Knows which of the batches that a script has been handed are in its weights."""
+
+    def held(self, moved: bool) -> int:
+        """Return how many of the last rows are not yet, given whether any weight has ever changed."""
+
+    def forget(self) -> None:
+        """Hold none of the rows so far."""
+
+    def doubt(self, progress: float, last: bool) -> str:
+        """Given that no weight has changed, return the likely cause, unless it is too early to say."""
 
 
 class Model(Protocol):
@@ -69,8 +95,8 @@ class Model(Protocol):
     def write(self, tensor: Tensor, span: range, values: NDArray[Any]) -> NDArray[Any]:
         """Set units of the tensor. Return `values` itself, or what a narrower type has rounded them to."""
 
-    def evaluate(self, batches: Iterator[Batch]) -> Mapping[str, float]:
-        """Score the tensors as they are."""
+    def evaluate(self, batches: Iterator[Batch]) -> tuple[Mapping[str, float], int]:
+        """Score the tensors as they are, and say on how many rows."""
 
     def export(self, folder: Path, final: bool) -> None:
         """Write model.safetensors, and if it is final whatever else the user is to get."""

@@ -1,6 +1,8 @@
 """A torch.nn.Module as a trainer's model."""
 
+import contextlib
 import inspect
+import logging
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -17,10 +19,13 @@ from .._orders import Data
 from .._tensorfile import Info
 from . import tying
 from .base import LARGEST
+from .frozen import Frozen
 from .measures import Means, Weighted
 from .model import Batch, Kind, Tensor, chunks
+from .steps import local
 
-Evaluate = Callable[[Any, dict[str, torch.Tensor]], Mapping[str, SupportsFloat]]
+Evaluate = Callable[[Any, Any], Mapping[str, SupportsFloat]]
+Scores = tuple[Mapping[str, float], int]
 
 _TORCH_NAMES = {
     "BOOL": "bool",
@@ -46,6 +51,8 @@ _TORCH_NAMES = {
 _DTYPES: dict[str, torch.dtype] = {ours: getattr(torch, it) for ours, it in _TORCH_NAMES.items() if hasattr(torch, it)}
 _IN_NUMPY = {name: np.dtype(_TORCH_NAMES[name]) for name in ("U8", "I16", "I32", "I64", "F16", "F32", "F64")}
 _NAMES = {dtype: name for name, dtype in _DTYPES.items()}
+
+_log = logging.getLogger("hypha_bridge")
 
 
 def unwrap(module: nn.Module) -> nn.Module:
@@ -75,41 +82,34 @@ def _number(name: str, value: Any) -> SupportsFloat:
 
 class TorchModel:
     def __init__(
-        self, module: nn.Module, data: Data, evaluate: Evaluate | None, export: Callable[[Path], object] | None
+        self,
+        module: nn.Module,
+        data: Data,
+        evaluate: Evaluate | None,
+        export: Callable[[Path], object] | None,
+        score_all: Callable[[], Scores] | None = None,
     ) -> None:
-        self._module, self._data, self._evaluate, self._export = module, data, evaluate, export
+        self.module, self._data, self._evaluate, self._export = module, data, evaluate, export
         self.tensors = _describe(module)
-        self.scores = evaluate is not None
-        self.written: set[str] = set()
-        """The names of the tensors that have been set since the caller last cleared this."""
+        self.scores, self._score_all = bool(evaluate or score_all), score_all
         if not any(tensor.kind is Kind.WEIGHT for tensor in self.tensors):
             raise HyphaError("the model has no parameter that requires a gradient, so there is nothing to train")
         for column in data.tensors:
             if column.dtype not in _DTYPES:
                 raise HyphaError(f'the dataset\'s tensor "{column.name}" is {column.dtype}, which PyTorch lacks')
         self._device = next(module.parameters()).device
-        frozen = {tensor.info.name for tensor in self.tensors if tensor.kind is Kind.FROZEN}
-        self._frozen = [named for named in module.named_parameters(remove_duplicate=False) if named[0] in frozen]
-
-    def check_frozen(self) -> None:
-        """Refuse a layer that has thawed. Each trainer would train it apart, and one's version be saved."""
-        for name, parameter in self._frozen:
-            if parameter.requires_grad:
-                raise HyphaError(
-                    f'parameter "{name}" was frozen when the loop began, so the job does not exchange it; '
-                    "to train it later, freeze it inside the loop, or give it a learning rate of 0 until then"
-                )
+        self.frozen = Frozen(module, {tensor.info.name for tensor in self.tensors if tensor.kind is Kind.FROZEN})
 
     def live(self, name: str) -> torch.Tensor:
         """Look a tensor up afresh, since a module may replace a buffer instead of changing it."""
-        tensor: torch.Tensor = operator.attrgetter(name)(self._module)
+        tensor: torch.Tensor = operator.attrgetter(name)(self.module)
         return tensor.detach()
 
     def read(self, tensor: Tensor, span: range) -> NDArray[Any]:
         return _read(self.live(tensor.info.name), span, tensor.unit)
 
     def write(self, tensor: Tensor, span: range, values: NDArray[Any]) -> NDArray[Any]:
-        self.written.add(tensor.info.name)
+        self.frozen.forget(tensor.info.name)
         target, source = self.live(tensor.info.name), torch.from_numpy(values)
         if values.dtype == np.uint8:
             span, source = _elements(target, span), torch.from_numpy(values.copy()).view(target.dtype)  # aligned
@@ -124,7 +124,7 @@ class TorchModel:
         return values
 
     def tensors_of(self, batch: Batch) -> dict[str, torch.Tensor]:
-        """Return a batch as the user's loop gets it."""
+        """Return a batch of the job's dataset as the user's loop gets it."""
         tensors = {}
         for column in self._data.tensors:
             # This runs at every step, and a view costs NumPy a fraction of what it costs PyTorch.
@@ -140,56 +140,74 @@ class TorchModel:
             tensors.setdefault("labels", tensors["input_ids"].clone())
         return tensors
 
-    def evaluate(self, batches: Iterator[Batch]) -> Mapping[str, float]:
-        if self._evaluate is None:
-            return {}
-        means = Means()
-        modes = [(module, module.training) for module in self._module.modules()]
-        self._module.eval()
+    def evaluate(self, batches: Iterator[Batch]) -> Scores:
+        means, rows = Means(), 0
+        with self.scoring():
+            if self._score_all:
+                return self._score_all()
+            for batch in batches if self.scores else ():
+                means.add(self.score(batch), batch.rows)
+                rows += batch.rows
+        return means.values(), rows
+
+    @contextlib.contextmanager
+    def scoring(self) -> Iterator[None]:
+        modes = [(module, module.training) for module in self.module.modules()]
+        self.module.eval()
         try:
             with torch.no_grad():
-                for batch in batches:
-                    metrics = self._evaluate(self._module, self.tensors_of(batch))
-                    if not isinstance(metrics, Mapping):
-                        raise HyphaError('evaluate must return a dictionary, such as {"loss": loss}')
-                    means.add(detached(metrics), batch.rows)
+                yield
         finally:
             for module, training in modes:  # train() would also wake the layers that the user keeps in eval mode
                 module.training = training
-        return means.values()
+
+    def score(self, batch: Batch) -> Mapping[str, SupportsFloat]:
+        item = self.tensors_of(batch) if batch.tensors else batch.item
+        metrics = self._evaluate(self.module, item) if self._evaluate else {}
+        if not isinstance(metrics, Mapping):
+            raise HyphaError('evaluate must return a dictionary, such as {"loss": loss}')
+        return detached(metrics)
 
     def export(self, folder: Path, final: bool = True) -> None:
-        if callable(save := getattr(self._module, "save_pretrained", None)):
-            shards = "max_shard_size" in inspect.signature(save).parameters
-            save(folder, **({"max_shard_size": 1 << 62} if shards else {}))
+        self.frozen.check_unchanged()
+        self.save(folder)  # first, so that it holds what was scored, whatever the script's export does to the model
         if self._export and final:
             self._export(folder)
-        # The stock executor's adapter is a module of its own, and saves itself under another name.
-        if not (path := folder / getattr(self._module, "_weights_file", "model.safetensors")).exists():
-            _save(self._module, path)
 
+    def save(self, folder: Path) -> None:
+        if callable(save := getattr(self.module, "save_pretrained", None)):
+            shards = "max_shard_size" in inspect.signature(save).parameters
+            save(folder, **({"max_shard_size": 1 << 62} if shards else {}))
+        if not ((path := folder / "model.safetensors").exists() or (folder / "adapter_model.safetensors").exists()):
+            self.save_state(path)
 
-def _save(module: nn.Module, path: Path) -> None:
-    """Write tied tensors under each of their names, so that load_state_dict finds them all."""
-    state = {name: value for name, value in module.state_dict().items() if isinstance(value, torch.Tensor)}
-    with path.open("wb") as file:
-        parts = _tensorfile.begin(file, [_info(name, value) for name, value in state.items()], {"format": "pt"})
-        for name, part in parts.items():
-            for span in chunks(range(part.info.size)):
-                part.write(_read(state[name], span, np.dtype(np.uint8)), span.start)
+    def save_state(self, path: Path) -> None:
+        """Write tied tensors under each of their names, so that load_state_dict finds them all."""
+        state = {name: value for name, value in self.module.state_dict().items() if isinstance(value, torch.Tensor)}
+        with path.open("wb") as file:
+            parts = _tensorfile.begin(file, [_info(name, value) for name, value in state.items()], {"format": "pt"})
+            for name, part in parts.items():
+                whole = self.live(name) if local(state[name]) is not state[name] else state[name]
+                for span in chunks(range(part.info.size)):
+                    part.write(_read(whole, span, np.dtype(np.uint8)), span.start)
 
 
 def _describe(module: nn.Module) -> list[Tensor]:
-    saved = {id(value) for value in module.state_dict(keep_vars=True).values()}
+    state = module.state_dict(keep_vars=True)
+    for name in state:
+        if name.endswith("_extra_state") and state[name] is not None:
+            _log.warning('the job cannot carry "%s"; keep that state in buffers, or save it with export', name)
+    saved = set(map(id, state.values()))
     named: dict[str, torch.Tensor] = dict(module.named_parameters(remove_duplicate=False))
     named.update((name, it) for name, it in module.named_buffers(remove_duplicate=False) if id(it) in saved)
     for name, value in named.items():
         if nn.parameter.is_lazy(value) or value.is_meta:
             raise HyphaError(f'tensor "{name}" has no values yet; run the model once, or load it, before training')
-        if value.layout != torch.strided or type(value).__name__ == "DTensor":
-            raise HyphaError(f'tensor "{name}" is sparse or sharded; a trainer needs whole, dense tensors')
+        if value.layout != torch.strided:
+            raise HyphaError(f'tensor "{name}" is sparse; a trainer needs dense tensors')
     kinds = {name: _kind(name, value) for name, value in named.items()}
-    borrowers = tying.borrowers(named, frozen={name for name, kind in kinds.items() if kind is Kind.FROZEN})
+    parts = {name: local(value) for name, value in named.items()}
+    borrowers = tying.borrowers(parts, frozen={name for name, kind in kinds.items() if kind is Kind.FROZEN})
     tensors = []
     for name in sorted(named.keys() - borrowers, key=str.encode):
         exact = kinds[name] in (Kind.COUNTER, Kind.FROZEN)

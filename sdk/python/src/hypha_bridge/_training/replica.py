@@ -23,7 +23,7 @@ class Replica:
     """Holds two float32 copies of the weights in memory. Whatever else is as large waits in a file in `folder`."""
 
     def __init__(self, model: Model, training: Training, folder: str) -> None:
-        self._model, self._folder = model, folder
+        self._model = model
         self._layout = Layout(model.tensors, training.fragments, training.stripes)
         self._codec = training.codec
         self._deltas, self._updates = codecs.named(training.codec)
@@ -35,8 +35,10 @@ class Replica:
         self._anchor = np.zeros(weights, np.float32)  # the local weights, less the progress not yet sent
         residual = Info("residual", "F32", (weights if self._deltas.lossy else 0,))
         self._residual = Part(residual, tempfile.TemporaryFile(dir=folder), 0)  # noqa: SIM115
+        self._aside = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
 
     def close(self) -> None:
+        self._aside.close()
         self._residual.file.close()
 
     def load_base(self, base: Mapping[Tensor, Part]) -> None:
@@ -77,6 +79,27 @@ class Replica:
         self._residual.file.truncate(0)
         self._residual.file.truncate(self._residual.info.size)  # which fills it with zeros
 
+    def has_progress(self) -> bool:
+        """Report whether any weight has changed since it was last sent."""
+        return any(
+            not np.array_equal(self._model.read(run.tensor, run.in_tensor), cut(self._anchor, run.in_vector))
+            for run in self._runs(self._layout.whole, [Kind.WEIGHT])
+        )
+
+    def set_aside(self) -> None:
+        """Keep the local values on disk, in place of any that are there."""
+        self._aside.seek(0)
+        for run in self._runs(self._layout.whole, EXCHANGED):
+            self._aside.write(raw(self._model.read(run.tensor, run.in_tensor)).data)
+
+    def take_back(self) -> None:
+        self._aside.seek(0)
+        for run in self._runs(self._layout.whole, EXCHANGED):
+            values = np.empty_like(self._global_of(run))
+            self._aside.readinto(raw(values).data)
+            self._model.write(run.tensor, run.in_tensor, values)
+        self._aside.truncate(0)
+
     @contextlib.contextmanager
     def showing_global(self) -> Iterator[None]:
         """Put the global values in the model for a while.
@@ -84,17 +107,11 @@ class Replica:
         The local ones wait on disk. Swapping the two would round the global
         ones if the model is narrower than float32.
         """
-        runs = list(self._runs(self._layout.whole, EXCHANGED))
-        with tempfile.TemporaryFile(dir=self._folder) as stash:
-            for run in runs:
-                stash.write(raw(self._model.read(run.tensor, run.in_tensor)).data)
-                self._model.write(run.tensor, run.in_tensor, self._global_of(run))
-            yield
-            stash.seek(0)
-            for run in runs:
-                values = np.empty_like(self._global_of(run))
-                stash.readinto(raw(values).data)
-                self._model.write(run.tensor, run.in_tensor, values)
+        self.set_aside()
+        for run in self._runs(self._layout.whole, EXCHANGED):
+            self._model.write(run.tensor, run.in_tensor, self._global_of(run))
+        yield
+        self.take_back()
 
     # A diverged model's NaN must reach the aggregator, which names its tensor.
     @np.errstate(all="ignore")

@@ -32,7 +32,7 @@ def shuffle(seed: int, epoch: int, number: int, rows: int) -> NDArray[np.intp]:
     return np.argsort(_mix(state + np.arange(rows, dtype=np.uint64) * _GAMMA))
 
 
-class _Slice:
+class Slice:
     """A file of rows, mapped into memory."""
 
     def __init__(self, digest: str, file: IO[bytes], data: Data) -> None:
@@ -65,7 +65,7 @@ class Batcher:
 
     def __init__(self, fetcher: Fetcher, training: Training) -> None:
         self._fetcher, self._training = fetcher, training
-        self._slice: _Slice | None = None
+        self._slice: Slice | None = None
         self._order: NDArray[np.intp] = np.empty(0, np.intp)
         self._order_of: tuple[int, int] | None = None
 
@@ -92,30 +92,37 @@ class Batcher:
 
     def scan(self, blobs: Iterable[Blob]) -> Iterator[Batch]:
         """Yield every row of the slices, as stored."""
-        runs, room = [], self._training.batch_size
-        for blob in blobs:
-            source, start = self._open(blob), 0
-            if source is None:
-                raise Gone
-            while start < source.rows:
-                runs.append(source.copy(np.arange(start, min(start + room, source.rows))))
-                start, room = start + runs[-1].rows, room - runs[-1].rows
-                if room == 0:
-                    yield _join(runs)
-                    runs, room = [], self._training.batch_size
-        if runs:
-            yield _join(runs)
+        return batched(map(self._whole, blobs), self._training.batch_size)
 
-    def _open(self, blob: Blob) -> _Slice | None:
+    def _whole(self, blob: Blob) -> tuple[Slice, NDArray[np.intp]]:
+        if (source := self._open(blob)) is None:
+            raise Gone
+        return source, np.arange(source.rows)
+
+    def _open(self, blob: Blob) -> Slice | None:
         if self._slice is None or self._slice.digest != blob.digest:
             with self._fetcher.open([blob]) as files:
                 if files is None:
                     return None
                 try:
-                    self._slice = _Slice(blob.digest, files[0], self._training.data)
+                    self._slice = Slice(blob.digest, files[0], self._training.data)
                 except FormatError as error:
                     raise FormatError(f"the slice with the digest {blob.digest:.12}: {error}") from None
         return self._slice
+
+
+def batched(slices: Iterable[tuple[Slice, NDArray[np.intp]]], size: int, drop_last: bool = False) -> Iterator[Batch]:
+    """Yield those rows of each slice, in batches that run on from one to the next."""
+    runs, room = [], size
+    for source, rows in slices:
+        while len(rows):
+            runs.append(source.copy(rows[:room]))
+            rows, room = rows[room:], room - runs[-1].rows
+            if room == 0:
+                yield _join(runs)
+                runs, room = [], size
+    if runs and not drop_last:
+        yield _join(runs)
 
 
 def _join(runs: list[Batch]) -> Batch:

@@ -86,7 +86,6 @@ class Adapter(nn.Module):
     checkpoints. So a trainer that joins after a branch has moved finds the job's commit there, and loads that.
     """
 
-    _weights_file = ADAPTER_WEIGHTS
     base: torch.Tensor
 
     def __init__(self, load: Callable[[str], tuple[Any, Files]]) -> None:

@@ -1,0 +1,27 @@
+# /// script
+# dependencies = ["torch"]
+# ///
+"""A loop over a DataLoader, with random transforms in two processes."""
+
+import torch
+from torch.utils.data import DataLoader
+
+import shapes
+
+
+def main() -> None:
+    loader = DataLoader(shapes.Shapes(*shapes.draw(4000, seed=0), augment=True), 32, shuffle=True, num_workers=2)
+    test = DataLoader(shapes.Shapes(*shapes.draw(400, seed=1)), 100)
+    model = shapes.network()
+    optimizer = torch.optim.AdamW(model.parameters(), lr=0.003)
+
+    for batch in loader:
+        loss = shapes.score(model, batch)["loss"]
+        loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    print(shapes.score(model, next(iter(test))))
+
+
+if __name__ == "__main__":
+    main()

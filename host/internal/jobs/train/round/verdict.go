@@ -1,0 +1,32 @@
+package round
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// A run that has changed nothing fails once that many batches, and a twentieth
+// of it, are behind it. A warm-up may begin with some at a rate of 0.
+const stillBatches, stillShare = 256, 20
+
+// watchWeights fails a run whose deltas have all been zero. It had counted that
+// many samples before the turn.
+func (r *Run) watchWeights(t *turn, before int64) {
+	still, s := &r.books.tally.Still, r.schedule
+	if *still != before {
+		return
+	} else if slices.ContainsFunc(t.parts, func(p *part) bool { return p.weight > 0 && p.norm() > 0 }) {
+		*still = -1
+		return
+	}
+	*still = s.ledger.Used()
+	if s.trained() || *still >= max(stillBatches*r.cfg.Training.BatchSize, s.ledger.Total()/stillShare) {
+		r.effects.Failure = fmt.Sprintf("%d samples have changed no weight; check that the script calls backward() and optimizer.step() "+
+			"inside its loop, on the very model that it gave to join, with a learning rate above 0", *still)
+	}
+}
+
+func diverged(names []string) string {
+	return fmt.Sprintf("its final test_%.200s is not a finite number, so training has diverged; lower the learning rate, or clip the gradients", strings.Join(names, ", test_"))
+}

@@ -1,0 +1,39 @@
+"""Loaders that accelerate has prepared."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch.utils import data
+
+from .._errors import HyphaError
+
+
+def is_prepared(loader: object) -> bool:
+    return type(loader).__name__ in ("DataLoaderShard", "DataLoaderDispatcher")
+
+
+def unprepared(loader: Any) -> Any:
+    """Return the loader as the script made it, since the job shares a batch among the ranks itself."""
+    inner = loader.base_dataloader if is_prepared(loader) else loader
+    if type(getattr(inner, "batch_sampler", None)).__name__ != "BatchSamplerShard":
+        return inner
+    if inner.batch_sampler.split_batches:
+        raise HyphaError("a job takes a loader's batch_size for one rank's; turn accelerate's split_batches off")
+    keys = ("collate_fn", "num_workers", "pin_memory", "worker_init_fn", "prefetch_factor", "multiprocessing_context")
+    options = {key: getattr(inner, key) for key in keys}
+    return data.DataLoader(inner.dataset, batch_sampler=inner.batch_sampler.batch_sampler, **options)
+
+
+def prepared_like(loader: Any, batches: Iterator[Any]) -> Iterator[Any]:
+    """Have accelerate move the batches, and see the end coming, so that it steps a last partial accumulation."""
+    from accelerate.data_loader import DataLoaderShard
+
+    return iter(DataLoaderShard(_Stream(batches), loader.device, batch_size=None, collate_fn=lambda batch: batch))
+
+
+class _Stream(data.IterableDataset[Any]):
+    def __init__(self, batches: Iterator[Any]) -> None:
+        self._batches = batches
+
+    def __iter__(self) -> Iterator[Any]:
+        return self._batches
