@@ -17,6 +17,9 @@ const module, internal = "github.com/hypha-host/hypha/", "host/internal/"
 // layers are the folders of host/internal, from the top down.
 var layers = []string{"ui", "jobs", "scheduler", "worker", "data", "plugin", "core", "base"}
 
+// builtOn lists the stock executors that wrap others.
+var builtOn = map[string][]string{"gpu": {"executors/process"}, "python": {"executors/gpu", "executors/process"}}
+
 // forbidden says why pkg may not depend on dep, or returns "".
 func forbidden(pkg, dep string) string {
 	under := func(path, root string) bool { return path == root || strings.HasPrefix(path, root+"/") }
@@ -29,7 +32,7 @@ func forbidden(pkg, dep string) string {
 	case under(pkg, "plugins") && own && !under(ours, "sdk") && !under(ours, "plugins/internal") && !under(pkg, ours):
 		return "stock plugins reach us only through the SDK"
 	case under(pkg, "executors") && own && !under(ours, "sdk") && !under(ours, "executors/internal") &&
-		strings.Split(pkg, "/")[1] != strings.Split(ours+"/", "/")[1] && (!under(pkg, "executors/gpu") || ours != "executors/process"):
+		strings.Split(pkg, "/")[1] != strings.Split(ours+"/", "/")[1] && !slices.Contains(builtOn[strings.Split(pkg, "/")[1]], ours):
 		return "stock executors reach us only through the SDK"
 	case under(pkg, "host") && own && (under(ours, "plugins") || under(ours, "executors")):
 		return "the host knows no plugin"

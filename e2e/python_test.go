@@ -141,7 +141,9 @@ func BenchmarkPyTorchTrainer(b *testing.B) {
 	// Scoring is not part of the plain loop, and the script has no function for it.
 	keys := fmt.Sprintf("files = [%q]\nexecutor.dataset = %q\ndata.epochs = 3\ntrain.samples_per_round = 6400\n",
 		inPythonSDK(b, "../../examples/pytorch/fashion.py"), data)
-	b.Run("slices", func(b *testing.B) { benchmarkPace(b, keys+fmt.Sprintf("executor.case = 'slices'\ndata.dataset = %q\n", data)) })
+	b.Run("slices", func(b *testing.B) {
+		benchmarkPace(b, keys+fmt.Sprintf("executor.case = 'slices'\ndata.dataset = %q\n", data))
+	})
 	for _, own := range []string{"DataLoader", "Trainer"} {
 		b.Run(own, func(b *testing.B) { benchmarkPace(b, keys+fmt.Sprintf("executor.case = %q\n", own)) })
 	}

@@ -8,12 +8,15 @@ import (
 	"math"
 	"path/filepath"
 	"runtime"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/shirou/gopsutil/v4/mem"
 
 	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
+	"github.com/hypha-host/hypha/host/internal/ui/remote"
 	"github.com/hypha-host/hypha/host/internal/worker"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -32,6 +35,9 @@ type Config struct {
 	Join                    string
 	Open, Client            bool
 	Rendezvous              string
+
+	Submitters       []string // names or peer ids
+	SubmittersMaySet []string
 
 	Datasets string
 	HTTP     string // the address of the dashboard and of /metrics
@@ -55,6 +61,7 @@ type Config struct {
 
 	Cache       int64         // bytes of downloads that a worker keeps; default: 20 GiB, and below 0 for none
 	MaxPatience time.Duration // default: 10 minutes, and below 0 for none
+	Drain       time.Duration // for an evicted task; default: a minute, and below 0 for none
 
 	Logger *slog.Logger // default: none
 
@@ -112,6 +119,11 @@ func (c *Config) complete() error {
 			return fmt.Errorf(`executors.%s has no command; give one, such as ["python3", "-m", "trainer"]`, name)
 		}
 	}
+	for _, key := range c.SubmittersMaySet {
+		if !slices.Contains(remote.GuardedKeys, key) {
+			return fmt.Errorf("submitters_may_set has %q; it takes only %s", key, strings.Join(remote.GuardedKeys, ", "))
+		}
+	}
 	for name, p := range c.Grants.Private {
 		if err := p.check(c.StateDir); err != nil {
 			return fmt.Errorf("private.%s: %w", name, err)
@@ -121,6 +133,7 @@ func (c *Config) complete() error {
 		c.Logger = slog.New(slog.DiscardHandler)
 	}
 	c.Cache, c.MaxPatience = max(cmp.Or(c.Cache, 20<<30), 0), max(cmp.Or(c.MaxPatience, 10*time.Minute), 0)
+	c.Drain = max(cmp.Or(c.Drain, time.Minute), 0)
 	cores, bytes := launcher.Allowance()
 	if c.CPU == 0 {
 		// GOMAXPROCS heeds CPU affinity, but takes a container for two cores at least.

@@ -60,6 +60,12 @@ var (
 		"task.log":        network.Worker,
 		"task.deliver":    network.Worker,
 		"job.peers":       network.Worker,
+		"job.submit":      network.Scheduler,
+		"job.list":        network.Scheduler,
+		"job.act":         network.Scheduler,
+		"job.logs":        network.Scheduler,
+		"job.export":      network.Scheduler,
+		"job.take":        network.Scheduler,
 	}
 )
 

@@ -28,7 +28,7 @@ func (j job) revise(text string, changes ...string) error {
 }
 
 func (j job) export(best string) (train.Exported, error) {
-	return jobs.Export{Out: j.c.t.TempDir(), Best: best}.From(j.scheduler.api.Scheduler, j.id)
+	return jobs.Local{Scheduler: j.scheduler.api.Scheduler}.Export(j.c.t.Context(), j.id, jobs.Export{Out: j.c.t.TempDir(), Best: best})
 }
 
 func (j job) cancel() {

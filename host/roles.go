@@ -9,7 +9,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/hypha-host/hypha/host/internal/core/auction"
 	"github.com/hypha-host/hypha/host/internal/core/blobs"
 	"github.com/hypha-host/hypha/host/internal/core/gossip"
 	"github.com/hypha-host/hypha/host/internal/core/network"
@@ -24,6 +23,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
 	"github.com/hypha-host/hypha/host/internal/ui/dashboard"
+	"github.com/hypha-host/hypha/host/internal/ui/remote"
 	"github.com/hypha-host/hypha/host/internal/worker"
 )
 
@@ -32,6 +32,9 @@ import (
 func (h *Host) startRoles(context.Context) error {
 	if h.cfg.Datasets != "" && !h.plays(network.Data) {
 		return errors.New("--datasets needs the data role; add it to --roles")
+	}
+	if len(h.cfg.Submitters) > 0 && !h.plays(network.Scheduler) {
+		return errors.New("--submitters needs the scheduler role; add it to --roles")
 	}
 	if h.cfg.Open {
 		return nil
@@ -53,7 +56,10 @@ func (h *Host) startRoles(context.Context) error {
 		}
 	}
 	topic, err := gossip.Join(n, h.checkRequest, func(from peer.ID, data []byte) {
-		if r, err := auction.ParseRequest(from.String(), data); err == nil && h.api.Worker != nil {
+		if h.api.Worker == nil {
+			return
+		}
+		if r, err := h.parseRequest(from, data); err == nil {
 			h.api.Worker.Consider(r)
 		}
 	})
@@ -70,9 +76,14 @@ func (h *Host) startRoles(context.Context) error {
 		Network: n, Calls: h.calls, Topic: topic, Transfer: files,
 		Catalog: h.api.Catalog, Plugins: h.api.Plugins, Logger: h.cfg.Logger,
 	})
-	if err == nil {
-		h.onClose(h.api.Scheduler.Close)
+	if err != nil {
+		return err
 	}
+	h.onClose(h.api.Scheduler.Close)
+	h.api.Remote, err = remote.Start(remote.Config{
+		Dir: h.path("jobs/outgoing"), Submitters: h.cfg.Submitters, MaySet: h.cfg.SubmittersMaySet,
+		Scheduler: h.api.Scheduler, Network: n, Calls: h.calls, Transfer: files,
+	})
 	return err
 }
 
@@ -95,6 +106,7 @@ func (h *Host) startData() (err error) {
 func (h *Host) startWorker(files *transfer.Service) (err error) {
 	c := worker.Config{
 		Dir: h.path("tasks"), CPU: h.cfg.CPU, Memory: h.cfg.Memory, Price: h.cfg.Price, MaxPatience: h.cfg.MaxPatience,
+		StateDir: h.cfg.StateDir, Notice: h.cfg.Drain, OwnersCPU: func() float64 { return 0 },
 		Grants: h.cfg.grants(h.local != nil), InProcess: h.cfg.InProcess, SlicesOf: train.SlicesOf,
 		Network: h.api.Network, Calls: h.calls, Transfer: files, DHT: h.api.DHT,
 		Plugins: h.api.Plugins, Now: h.cfg.now, Logger: h.cfg.Logger,
@@ -114,6 +126,7 @@ func (h *Host) startWorker(files *transfer.Service) (err error) {
 		}
 	}
 	if !h.cfg.InProcess {
+		c.OwnersCPU = worker.OwnersCPU
 		hidden := []string{h.cfg.StateDir}
 		for _, private := range c.Grants.Private {
 			hidden = append(hidden, private.Path)
@@ -130,8 +143,8 @@ func (h *Host) startWorker(files *transfer.Service) (err error) {
 	return err
 }
 
-// open finds a file for a peer. The scope is a job's key or a dataset's digest.
-func (h *Host) open(_ peer.ID, scope, digest string) (*os.File, error) {
+// open finds a file for a peer. The scope is a job's key, a dataset's digest or a ticket.
+func (h *Host) open(to peer.ID, scope, digest string) (*os.File, error) {
 	<-h.started
 	var shelves []func(scope, digest string) (*os.File, error)
 	if h.api.Data != nil {
@@ -142,6 +155,9 @@ func (h *Host) open(_ peer.ID, scope, digest string) (*os.File, error) {
 	}
 	if h.api.Scheduler != nil {
 		shelves = append(shelves, h.api.Scheduler.Open)
+	}
+	if h.api.Remote != nil {
+		shelves = append(shelves, func(scope, digest string) (*os.File, error) { return h.api.Remote.Open(to, scope, digest) })
 	}
 	for _, open := range shelves {
 		if f, err := open(scope, digest); err == nil {

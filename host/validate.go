@@ -3,6 +3,7 @@ package host
 import (
 	"cmp"
 	"context"
+	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -47,7 +48,13 @@ func (h *Host) checkRecords(ctx context.Context, records []dht.Record) []error {
 
 func (h *Host) parseRequest(from peer.ID, data []byte) (auction.Request, error) {
 	request, err := auction.ParseRequest(from.String(), data)
-	request.SchedulerName = h.api.Network.Profile(from).Trusted()
+	if err == nil && request.Warrant != nil {
+		if from, err = h.api.Network.CheckWarrant(from, request.Warrant); err != nil {
+			return request, fmt.Errorf("its submitter's warrant does not hold: %w; `hypha job resume ID JOB.toml --on HOST` renews it", err)
+		}
+		request.Submitter = from.String()
+	}
+	request.UserName = h.api.Network.Profile(from).Trusted()
 	return request, err
 }
 

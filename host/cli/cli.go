@@ -59,6 +59,7 @@ func newRoot(stock []sdk.Plugin, demo fs.FS) *cobra.Command {
 	}
 	root.AddCommand(
 		newHostCommand(stock), newStatusCommand(), newPeersCommand(), newLeasesCommand(),
+		newPauseCommand(), newUnpauseCommand(), newUsageCommand(),
 		newJobCommand(stock), newDataCommand(), newDHTCommand(),
 		newPluginCommand(stock), newNetCommand(), newDoctorCommand(stock), newVersionCommand(),
 	)
@@ -125,5 +126,5 @@ func ask(cmd *cobra.Command, method, route string, in, out any) error {
 	if err != nil {
 		return err
 	}
-	return admin.Call(cmd.Context(), state, method, route, in, out)
+	return admin.Call(cmd.Context(), state, method, routeOn(cmd, route), in, out)
 }

@@ -40,6 +40,9 @@ type settings struct {
 	LogLevel   logLevel  `toml:"log_level"`
 	LogFormat  logFormat `toml:"log_format"`
 
+	Submitters       words `toml:"submitters"`
+	SubmittersMaySet words `toml:"submitters_may_set"`
+
 	Plugins string                    `toml:"plugins"`
 	Arbiter string                    `toml:"arbiter"`
 	Plugin  map[string]map[string]any `toml:"plugin"`
@@ -292,10 +295,10 @@ func (s settings) host(stock []sdk.Plugin) host.Config {
 	cfg := host.Config{
 		StateDir: s.State, Roles: s.Roles, Listen: s.Listen, Peers: s.Peer, Announce: s.Announce,
 		Join: s.Join, Open: s.Open, Client: s.Client, Rendezvous: s.Rendezvous, Datasets: s.Datasets, HTTP: s.HTTP,
-		Name: s.Name, Labels: s.Label, Version: version().Version,
+		Name: s.Name, Labels: s.Label, Version: version().Version, Submitters: s.Submitters, SubmittersMaySet: s.SubmittersMaySet,
 		Stock: stock, Plugins: s.Plugins, PluginSettings: s.Plugin, Arbiter: s.Arbiter,
 		CPU: s.CPU, Memory: s.Memory.Bytes, GPUs: s.GPUs.names(), Price: s.Price,
-		Cache: cmp.Or(s.Cache.Bytes, -1), MaxPatience: cmp.Or(s.MaxPatience.Duration, -1),
+		Cache: cmp.Or(s.Cache.Bytes, -1), MaxPatience: cmp.Or(s.MaxPatience.Duration, -1), Drain: cmp.Or(s.Drain.Duration, -1),
 		Grants: host.Grants{
 			AllowCommands: s.AllowCommands, FetchHosts: s.FetchHosts, TaskEnv: s.TaskEnv, TaskPaths: s.TaskPaths,
 			TaskDisk: s.TaskDisk.Bytes, Executors: map[string]host.Executor{}, Private: map[string]host.Private{},

@@ -46,22 +46,29 @@ func newFollower(cmd *cobra.Command, state string) *follower {
 
 func jobRoute(verb, id string) string { return "/jobs/" + verb + "?id=" + url.QueryEscape(id) }
 
+func (f *follower) call(ctx context.Context, method, route string, in, out any) error {
+	return admin.Call(ctx, f.state, method, routeOn(f.cmd, route), in, out)
+}
+
 // start has the host start or resume the job.
 func (f *follower) start(route string, body any) error {
-	f.since = time.Now()
-	return admin.Call(f.cmd.Context(), f.state, http.MethodPost, route, body, &f.view)
+	// A new job has no earlier spell, and the clock of another host may be behind.
+	if sub, submits := body.(jobs.Submission); !submits || sub.Continue || sub.Revises != "" {
+		f.since = time.Now()
+	}
+	return f.call(f.cmd.Context(), http.MethodPost, route, body, &f.view)
 }
 
 // poll reads the job and then its log, so that the log of an ended job is whole.
 func (f *follower) poll(ctx context.Context, show func(scheduler.Entry)) error {
 	var view jobs.View
-	if err := admin.Call(ctx, f.state, http.MethodGet, jobRoute("show", f.view.ID), nil, &view); err != nil {
+	if err := f.call(ctx, http.MethodGet, jobRoute("show", f.view.ID), nil, &view); err != nil {
 		return err
 	}
 	for {
 		var page scheduler.Page
 		route := fmt.Sprintf("%s&offset=%d", jobRoute("logs", view.ID), f.offset)
-		if err := admin.Call(ctx, f.state, http.MethodGet, route, nil, &page); err != nil {
+		if err := f.call(ctx, http.MethodGet, route, nil, &page); err != nil {
 			return err
 		}
 		if page.Next == f.offset {
@@ -119,7 +126,7 @@ func (f *follower) follow() error {
 		stuck := f.giveUp > 0 && f.view.State == scheduler.Placing && f.view.Reason != "" && time.Since(changedAt) > f.giveUp
 		if interrupted || stuck {
 			// If it has just ended by itself, the poll shows how.
-			_ = admin.Call(ctx, f.state, http.MethodPost, jobRoute("cancel", f.view.ID), nil, nil)
+			_ = f.call(ctx, http.MethodPost, jobRoute("cancel", f.view.ID), nil, nil)
 		}
 		err := f.poll(ctx, f.print)
 		switch {
@@ -131,7 +138,7 @@ func (f *follower) follow() error {
 			return err
 		case missingSince.IsZero():
 			missingSince = time.Now()
-			f.say("the host has stopped; the job resumes when it starts again")
+			f.say("the host does not answer; if it has stopped, the job resumes when it starts again")
 		case time.Since(missingSince) > hostPatience:
 			return err
 		}

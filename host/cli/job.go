@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"net/http"
@@ -21,6 +22,7 @@ func newJobCommand(stock []sdk.Plugin) *cobra.Command {
 		Use: "job", Short: "Run and follow jobs",
 		Example: "  hypha job run fashion.toml --local 4\n  hypha job list",
 	}
+	cmd.PersistentFlags().String("on", "", "have the scheduler `HOST`, by name or id, keep the job in place of this host")
 	cmd.AddCommand(
 		newRunCommand(stock),
 		newQuery("list", "List a host's jobs", "hypha job list", "/jobs", printJobs),
@@ -56,6 +58,10 @@ job, with whatever has changed in its files and settings.`,
 			switch local := changed("local"); {
 			case local && (workers < 1 || workers > maxLocal):
 				return usagef("--local must be a number of workers, from 1 to %d", maxLocal)
+			case local && changed("on"):
+				return usagef("--local runs the job on this machine, and --on hands it to another; give one of them")
+			case detach && changed("on") && changed("out"):
+				return usagef("with --on and --detach the results wait on that host; give --out to `hypha job export` later")
 			case local && detach:
 				return usagef("a --local network ends with this command, so it cannot --detach; start `hypha host` and leave out --local")
 			case !local && changed("fresh"):
@@ -80,7 +86,7 @@ job, with whatever has changed in its files and settings.`,
 		},
 	}
 	cmd.Flags().IntVar(&workers, "local", 0, "run on a private network of `N` workers on this machine")
-	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out with --local, else in the host's state)")
+	cmd.Flags().StringVar(&out, "out", "", "the `DIR` for results (default: under hypha-out with --local or --on, else in the host's state)")
 	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")
 	addFreshFlag(cmd)
 	addSetFlag(cmd)
@@ -98,8 +104,17 @@ func launch(cmd *cobra.Command, route string, body any, detach bool) error {
 	if err = f.start(route, body); err == nil && !detach {
 		err = f.follow()
 	}
+	on := ""
+	if host := flagText(cmd, "on"); host != "" {
+		on = " --on " + host
+	}
+	if err == nil && !detach && f.view.State == scheduler.Succeeded && f.view.Out == "" {
+		if err = fetchResults(cmd, &f.view); err != nil {
+			err = fmt.Errorf("the job has succeeded, but its results are not here: %w\nFetch them with: hypha job export %s --out DIR%s", err, f.view.ID, on)
+		}
+	}
 	if err = conclude(cmd, f.view, err); f.view.State == scheduler.Failed {
-		err = fmt.Errorf("%w\nOnce that is mended, go on with: hypha job resume %s JOB.toml", err, f.view.ID)
+		err = fmt.Errorf("%w\nOnce that is mended, go on with: hypha job resume %s JOB.toml%s", err, f.view.ID, on)
 	}
 	return err
 }
@@ -158,7 +173,7 @@ resumed. Its results stay.`,
 				return err
 			}
 			return report(cmd, view, func(w io.Writer) {
-				fmt.Fprintf(w, "Removed job %q (%s). Its results stay in %s\n", view.Name, view.ID, printable.Line(view.Out))
+				fmt.Fprintf(w, "Removed job %q (%s). Its results stay in %s\n", view.Name, view.ID, printable.Line(cmp.Or(view.Out, "that host's state")))
 			})
 		},
 	}

@@ -133,6 +133,10 @@ func printJob(w io.Writer, v jobs.View) {
 	if v.Training != nil {
 		add("checkpoint", v.Checkpoint)
 	}
+	if v.Cost > 0 {
+		add("cost", fmt.Sprintf("%.4g", v.Cost))
+	}
+	add("submitter", cmp.Or(v.SubmitterName, v.Submitter))
 	add("output", v.Out)
 	table(w, nil, rows)
 

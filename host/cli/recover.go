@@ -82,7 +82,9 @@ func newExportCommand(stock []sdk.Plugin) *cobra.Command {
 		Use: "export ID --out DIR", Short: "Write a training job's checkpoint as a model",
 		Long: `Write a training job's latest checkpoint as a model, or its best by a metric. The job
 may be running or have ended, and no worker is needed. For a --local job, give its
---out folder in place of an id.`,
+--out folder in place of an id.
+
+With --on, a job that has succeeded or that trains no model gives all its results.`,
 		Example: "  hypha job export 3f9a1c07be --out model\n  hypha job export results --out model --best test_loss",
 		Args:    cobra.ExactArgs(1), ValidArgsFunction: completeJob,
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
@@ -93,7 +95,7 @@ may be running or have ended, and no worker is needed. For a --local job, give i
 			}
 			var model train.Exported
 			folder := tomlfile.ExpandHome(args[0])
-			if _, notLocal := os.Stat(filepath.Join(folder, localState)); notLocal == nil {
+			if _, notLocal := os.Stat(filepath.Join(folder, localState)); notLocal == nil && !cmd.Flags().Changed("on") {
 				err = exportLocal(cmd, stock, filepath.Join(folder, localState), export, &model)
 			} else if err = ask(cmd, http.MethodPost, jobRoute("export", args[0]), export, &model); err != nil {
 				if info, missing := os.Stat(folder); missing == nil && info.IsDir() {
@@ -105,6 +107,9 @@ may be running or have ended, and no worker is needed. For a --local job, give i
 			}
 			return report(cmd, model, func(w io.Writer) {
 				rows := [][]string{{"model", model.Checkpoint}, {"round", fmt.Sprint(model.Round)}}
+				if model.Checkpoint == "" {
+					rows = [][]string{{"output", model.Out}}
+				}
 				for _, name := range slices.Sorted(maps.Keys(model.Metrics)) {
 					rows = append(rows, []string{name, fmt.Sprintf("%.4g", model.Metrics[name])})
 				}

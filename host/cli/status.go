@@ -55,6 +55,9 @@ func printStatus(w io.Writer, s admin.Status) {
 			[]string{"free", worker.Free.String()},
 			[]string{"executors", strings.Join(worker.Executors, ", ")},
 			[]string{"limits", worker.Limits})
+		if worker.Paused {
+			rows = append(rows, []string{"paused", pausedUntil(worker.Pause)})
+		}
 	}
 	if s.Dashboard != "" {
 		rows = append(rows, []string{"dashboard", s.Dashboard})

@@ -49,7 +49,7 @@ func Submit(s *scheduler.Scheduler, sub Submission) (View, error) {
 	if err := sub.Job.Check(); err != nil {
 		return View{}, err
 	}
-	files, err := sub.files()
+	files, err := sub.Files()
 	if err != nil {
 		return View{}, err
 	}
@@ -70,7 +70,8 @@ func Submit(s *scheduler.Scheduler, sub Submission) (View, error) {
 	return view, err
 }
 
-func (sub Submission) files() (scheduler.Files, error) {
+// Files lists those that travel with the job.
+func (sub Submission) Files() (scheduler.Files, error) {
 	var paths []string
 	for _, written := range sub.Job.Files {
 		paths = append(paths, sub.Job.Path(written))
@@ -98,13 +99,4 @@ func Finish(s *scheduler.Scheduler, id string) (View, error) {
 type Export struct {
 	Out  string `json:"out"`            // absolute
 	Best string `json:"best,omitempty"` // a metric; by default the latest weights
-}
-
-// From carries e out.
-func (e Export) From(s *scheduler.Scheduler, id string) (train.Exported, error) {
-	job, err := s.Saved(id)
-	if err != nil {
-		return train.Exported{}, err
-	}
-	return train.Export(job, e.Out, e.Best)
 }

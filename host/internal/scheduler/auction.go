@@ -40,6 +40,8 @@ type auctions struct {
 
 	heard   map[peer.ID]time.Time
 	movedAt time.Time // when a worker was last won or freed
+
+	failures map[string]int // of tasks, by worker, since the scheduler's start
 }
 
 type sale struct {
@@ -54,6 +56,12 @@ func (a *auctions) hurry() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.movedAt = time.Now()
+}
+
+func (a *auctions) failed(worker string) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.failures[worker]++
 }
 
 // open takes replies into book until shut. If other jobs wait, it may call early before the window is over.
@@ -105,11 +113,11 @@ func (s *Scheduler) reply(_ context.Context, from peer.ID, r auction.Reply) (con
 	return control.None{}, nil
 }
 
-// profile is what a strategy is told of the worker behind a reply.
+// profile is what a strategy is told of the worker behind a reply. The caller holds the auctions' lock.
 func (s *Scheduler) profile(worker peer.ID, r auction.Reply) sdk.Profile {
 	known, _ := s.Network.Peer(worker) // this host has no link to itself
 	return sdk.Profile{
-		Name: known.Trusted(), Labels: known.Labels, GPUModel: printable.Brief(r.GPUModel),
+		Name: known.Trusted(), Labels: known.Labels, GPUModel: printable.Brief(r.GPUModel), Failures: s.auctions.failures[worker.String()],
 		Link: sdk.Link{Worker: worker.String(), Uplink: max(r.Uplink, 0), Relayed: known.Relayed, RoundTrip: known.RTT},
 	}
 }
@@ -119,7 +127,7 @@ func (e *Execution) auction(a *crew.Auction, crowded bool) {
 	open, early := context.WithCancel(e.ctx)
 	defer early()
 	request, addrs := &a.Request, e.Network.Addrs()
-	request.ID, request.Addrs = rand.Text(), addrs[:min(len(addrs), maxAddrs)]
+	request.ID, request.Addrs, request.Warrant = rand.Text(), addrs[:min(len(addrs), maxAddrs)], e.Submitter.Warrant
 	var shut func()
 	request.Window, shut = e.auctions.open(request.ID, a.Book, crowded, early)
 	text, _ := json.Marshal(request)
@@ -129,6 +137,7 @@ func (e *Execution) auction(a *crew.Auction, crowded bool) {
 	}
 	shut()
 	outcome := a.Book.Settle(func(need sdk.Need, offers []sdk.Offer) ([]string, error) {
+		need.Settings = string(e.Spec.Strategy)
 		return e.Plugins.Choose(e.ctx, e.Spec.Workers.Strategy, need, offers)
 	})
 	if err != nil {

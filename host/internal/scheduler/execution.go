@@ -47,6 +47,7 @@ type Execution struct {
 	alarm   *time.Timer
 	errands map[*crew.Participant]errands
 	work    Work
+	meter   meter
 	offers  []Offer // of the last auction
 
 	outcome   State // or "" if the scheduler is stopping
@@ -136,6 +137,10 @@ func (e *Execution) step(event func()) {
 		e.log.note("%s", e.Network.WithNames(text))
 	}
 	e.tellQueue(effects)
+	e.accrue(effects, e.Now())
+	for _, worker := range effects.Failed {
+		e.auctions.failed(worker)
+	}
 	for _, m := range effects.Hired {
 		e.enrol(m)
 	}

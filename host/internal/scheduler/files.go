@@ -2,6 +2,7 @@ package scheduler
 
 import (
 	"fmt"
+	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
@@ -9,6 +10,7 @@ import (
 
 	"github.com/hypha-host/hypha/host/internal/base/tree"
 	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
 // MaxFiles bounds a job's files, and its folders, since each renewal lists them.
@@ -103,24 +105,31 @@ func byproduct(dir, out string) bool {
 	return isState(dir) || dir == out || slices.Contains([]string{"__pycache__", "hypha-out"}, filepath.Base(dir))
 }
 
-// copyFiles puts files on the job's shelf.
-func (j *job) copyFiles(files Files) error {
+// List names the files as a task is told of them. blob reads each.
+func (files Files) List(blob func(path string) (bridge.Blob, error)) (all []control.File, folders []control.Folder, _ error) {
 	for _, e := range files.Entries {
-		mode := e.Info.Mode().Perm()
 		if e.Info.IsDir() {
-			j.Folders = append(j.Folders, control.Folder{Path: e.Name, Mode: mode})
+			folders = append(folders, control.Folder{Path: e.Name, Mode: e.Info.Mode().Perm()})
 			continue
 		}
-		f, err := os.Open(e.Path)
+		b, err := blob(e.Path)
 		if err != nil {
-			return fmt.Errorf("files: %w", err)
+			return nil, nil, fmt.Errorf("files: %w", err)
 		}
-		blob, err := j.Shelf.Copy(f)
-		if f.Close(); err != nil {
-			return fmt.Errorf("files: %w", err)
-		}
-		blob.Peers = []string{j.Network.ID().String()}
-		j.Files = append(j.Files, control.File{Path: e.Name, Executable: mode&0o100 != 0, Mode: mode, Blob: blob})
+		all = append(all, listed(e.Name, e.Info.Mode(), b))
 	}
-	return nil
+	return all, folders, nil
+}
+
+func listed(name string, mode fs.FileMode, b bridge.Blob) control.File {
+	return control.File{Path: name, Executable: mode&0o100 != 0, Mode: mode.Perm(), Blob: b}
+}
+
+func (j *job) copyFile(path string) (bridge.Blob, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return bridge.Blob{}, err
+	}
+	defer f.Close()
+	return j.Shelf.Copy(f)
 }

@@ -14,10 +14,15 @@ import (
 
 // find takes an id, the start of only one, or the name of the latest such job.
 func (s *Scheduler) find(id string) (*job, error) {
+	return s.findAmong(id, func(*job) bool { return true })
+}
+
+func (s *Scheduler) findAmong(id string, visible func(*job) bool) (*job, error) {
 	var byPrefix []*job
 	var byName *job
 	for _, j := range s.all() {
 		switch {
+		case !visible(j):
 		case j.ID == id:
 			return j, nil
 		case j.Spec.Name == id:

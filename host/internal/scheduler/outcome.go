@@ -34,6 +34,9 @@ func (e *Execution) conclude() {
 	brief, full := e.describe(false), e.describe(true)
 	defer e.unlockOutput()
 	if e.execution = nil; e.outcome == "" {
+		if e.Cost > 0 {
+			_ = e.save() // only its last minute's cost would be lost
+		}
 		return
 	}
 	e.State, e.Final, e.unrecorded = e.outcome, &brief, &full

@@ -58,6 +58,9 @@ func (s *Scheduler) revise(id string, draft *job) (*job, error) {
 	old.mu.Unlock()
 	c := &rec.Common
 	c.Text, c.Files, c.Folders, c.Out, c.Held = draft.Text, draft.Files, draft.Folders, cmp.Or(draft.Out, c.Out), nil
+	if draft.Submitter.ID != "" {
+		c.Submitter = draft.Submitter // with a fresh warrant
+	}
 	c.Finishing = c.Finishing && c.State == Failed && !slices.Contains(changed, "data.epochs")
 	j := s.newJob(rec)
 	err = s.launch(j, func() error { return j.takeFiles(draft) }, func(tx store.Tx) error {

@@ -89,7 +89,7 @@ func Start(c Config) (*Scheduler, error) {
 	s := &Scheduler{services: &services{Config: c, Store: db, incarnation: incarnation}, jobs: map[string]*job{}}
 	s.alive, s.stop = context.WithCancel(context.Background())
 	s.auctions.recent, s.auctions.heard, s.turns.wake = map[string]*sale{}, map[peer.ID]time.Time{}, wait.NewBell()
-	s.listings.recent = map[[2]string]*lookup{}
+	s.auctions.failures, s.listings.recent = map[string]int{}, map[[2]string]*lookup{}
 	s.executions.Go(s.takeTurns)
 	for id, rec := range records {
 		s.jobs[id] = s.newJob(rec)

@@ -20,13 +20,14 @@ const (
 
 // A storedJob is a job in the database. The fields before Manifest change only when it is revised.
 type storedJob struct {
-	ID      string           `json:"id"`
-	Key     string           `json:"key"`
-	Text    json.RawMessage  `json:"spec"` // the job file
-	Files   []control.File   `json:"files,omitempty"`
-	Folders []control.Folder `json:"folders,omitempty"`
-	Out     string           `json:"out,omitempty"`
-	Created time.Time        `json:"created"`
+	ID        string           `json:"id"`
+	Key       string           `json:"key"`
+	Text      json.RawMessage  `json:"spec"` // the job file
+	Files     []control.File   `json:"files,omitempty"`
+	Folders   []control.Folder `json:"folders,omitempty"`
+	Out       string           `json:"out,omitempty"`
+	Created   time.Time        `json:"created"`
+	Submitter Submitter        `json:"submitter,omitzero"`
 
 	// Manifest pins the dataset, once it has been found.
 	Manifest *bridge.Blob  `json:"manifest,omitempty"`
@@ -35,6 +36,7 @@ type storedJob struct {
 	Roster   []Worker      `json:"roster,omitempty"`
 	Held     []crew.Held   `json:"leases,omitempty"` // to take back after a restart
 	Final    *Shared[View] `json:"final,omitempty"`  // once it has ended
+	Cost     float64       `json:"cost,omitempty"`
 	// Finishing says that it is to end as soon as it can, as a success.
 	Finishing bool `json:"finishing,omitempty"`
 	// Lasting says that what it has saved is of use after a success too.
@@ -43,10 +45,10 @@ type storedJob struct {
 
 // A Spec is as much of a job file as the scheduler reads.
 type Spec struct {
-	Name, Kind, File string
-	Executor         json.RawMessage
-	Data             struct{ Dataset, Digest string }
-	Workers          struct {
+	Name, Kind, File   string
+	Executor, Strategy json.RawMessage
+	Data               struct{ Dataset, Digest string }
+	Workers            struct {
 		Strategy string
 		Bid      float64
 		Min      int

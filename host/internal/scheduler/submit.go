@@ -13,10 +13,11 @@ import (
 	"github.com/hypha-host/hypha/host/internal/plugin"
 )
 
-// A Submission is a job that a user on this machine hands in.
+// A Submission is a job that a user hands in.
 type Submission struct {
 	Text  json.RawMessage // its job file, as JSON
 	Files Files
+	Sent  *Sent  // in place of its entries, from another host
 	Out   string // absolute; by default a folder in the host's state
 	// Revises, if it is not "", names a job that is to go on with this text and these files.
 	Revises string
@@ -31,8 +32,13 @@ func (s *Scheduler) Submit(sub Submission) (v Shared[View], err error) {
 		return v, err
 	}
 	fresh := j.dir
-	if err = os.MkdirAll(string(j.Shelf), 0o700); err == nil {
-		err = j.copyFiles(sub.Files)
+	if err = os.MkdirAll(string(j.Shelf), 0o700); err == nil && sub.Sent != nil {
+		err = j.receive(sub.Sent)
+	} else if err == nil {
+		j.Files, j.Folders, err = sub.Files.List(j.copyFile)
+	}
+	for i := range j.Files {
+		j.Files[i].Blob.Peers = []string{s.Network.ID().String()}
 	}
 	if err == nil && sub.Revises != "" {
 		j, err = s.revise(sub.Revises, j)

@@ -23,6 +23,11 @@ type View struct {
 	Ended   time.Time `json:"ended,omitzero"`
 	Out     string    `json:"out"`
 	Dataset string    `json:"dataset,omitempty"`
+	Cost    float64   `json:"cost"` // its leases' prices, times their hours
+
+	// Submitter is the host that handed it in, unless that was this one.
+	Submitter     string `json:"submitter,omitempty"`
+	SubmitterName string `json:"submitter_name,omitempty"`
 
 	// Workers lists those at work, and then those that have left their mark.
 	Workers     []Worker           `json:"workers"`
@@ -94,11 +99,13 @@ func (j *job) describe(full bool) Shared[View] {
 	v := View{
 		ID: j.ID, Name: j.Spec.Name, Kind: j.Spec.Kind, State: j.State, Reason: j.Reason, Created: j.Created,
 		Out: j.Output(), Dataset: j.Spec.Data.Dataset, Workers: []Worker{}, Metrics: map[string]float64{},
+		Cost: j.Cost, Submitter: j.Submitter.ID, SubmitterName: j.nameOf(j.Submitter.ID),
 	}
 	e := j.execution
 	if e == nil || e.work == nil {
 		return Shared[View]{Common: v}
 	}
+	v.Cost = e.cost(time.Now())
 	leased := map[Worker]bool{}
 	for _, m := range e.Participants() {
 		leased[Worker{PeerID: m.Worker, Role: m.Role}] = true

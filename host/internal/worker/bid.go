@@ -60,18 +60,25 @@ func (w *Worker) answer(requests []auction.Request) []auction.Reply {
 	w.table.SetDevices(w.devices(executors))
 	for _, r := range requests {
 		w.stop(w.table.Supersede(r.Holder(), r.Job), "its scheduler has restarted")
-		if len(w.slots) > 0 {
+		if len(w.slots) > 0 || w.pause.Paused {
 			w.askers[r.Scheduler] = time.Now()
 		}
 	}
 	desk := auction.OpenDesk(w.table, requests, func(r auction.Request, p auction.Part) string {
-		if w.draining {
-			return "is shutting down"
-		}
-		return cmp.Or(w.Grants.refusal(p, executors), w.diskRefusal(p), w.Plugins.Demands(w.Grants.plugin(p.Executor)).Lack, w.privateRefusal(r.Scheduler, p))
+		return cmp.Or(w.closed(), w.Grants.refusal(p, executors), w.diskRefusal(p), w.Plugins.Demands(w.Grants.plugin(p.Executor)).Lack, w.privateRefusal(r, p))
 	})
-	machine := sdk.Worker{Total: w.table.Total(), Free: w.table.Free(), Price: w.Price, Now: w.Now()}
+	var machine sdk.Worker
+	if len(desk.Questions)+len(desk.Waiting) > 0 {
+		machine = w.facts()
+	}
 	w.mu.Unlock()
+
+	if len(desk.Waiting) > 0 {
+		evictions := w.evict(machine, desk.Waiting)
+		w.mu.Lock()
+		desk.MakeRoom(evictions)
+		w.mu.Unlock()
+	}
 
 	var decisions []sdk.Decision
 	var err error
@@ -85,6 +92,9 @@ func (w *Worker) answer(requests []auction.Request) []auction.Reply {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	defer w.rearm.Ring()
+	for i := range decisions {
+		decisions[i].Refusal = cmp.Or(w.closed(), decisions[i].Refusal) // it may have been paused meanwhile
+	}
 	return desk.Answer(decisions, err, func() lease.ID { return lease.ID(strings.ToLower(rand.Text()[:10])) }, time.Now())
 }
 

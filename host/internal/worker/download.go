@@ -37,7 +37,7 @@ func (t *task) FetchBlob(ctx context.Context, b api.Blob, into *os.File) error {
 	}
 	req.Resume = true
 	t.asked.Store(b.Digest, !b.Dataset)
-	owner, fetched := t.lease.Holder.Peer, false
+	owner, fetched := t.owner(), false
 	err := t.w.Blobs.Copy(ctx, owner, b.Digest, b.Size, into, func(f *os.File) error {
 		fetched = true
 		return t.w.Transfer.Fetch(ctx, req, f)
@@ -63,7 +63,7 @@ func (w *Worker) Open(key, digest string) (*os.File, error) {
 			}
 		}
 		if ofJob, _ := t.asked.Load(digest); ofJob == true {
-			if f, err := w.Blobs.Open(t.lease.Holder.Peer, digest); err == nil {
+			if f, err := w.Blobs.Open(t.owner(), digest); err == nil {
 				return f, nil
 			}
 		}

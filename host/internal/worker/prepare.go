@@ -46,7 +46,7 @@ func (t *task) prepare(executor string, given sdk.Task, options plugin.TaskOptio
 	if given.Step = sdk.StepDescribe; t.step(executor, given, describing) != nil || len(recipe) > maxRecipe {
 		return "", nil, errors.New("it has no recipe")
 	}
-	return t.w.Blobs.Folder(t.ctx, t.lease.Holder.Peer, executor+"\x00"+string(recipe), func(dir string) error {
+	return t.w.Blobs.Folder(t.ctx, t.owner(), executor+"\x00"+string(recipe), func(dir string) error {
 		ctx, cancel := context.WithCancel(t.ctx)
 		var measuring sync.WaitGroup
 		defer measuring.Wait()

@@ -15,24 +15,26 @@ type Private struct {
 }
 
 // privateRefusal completes "the worker ...", or is empty if it may take a part in a job on private data.
-func (w *Worker) privateRefusal(scheduler string, p auction.Part) string {
+func (w *Worker) privateRefusal(r auction.Request, p auction.Part) string {
 	if _, site := w.Grants.Private[p.Private]; auction.Auxiliary(p.Role) && site {
 		return "is one of the job's sites, and would see the others' updates (train.sites_aggregate is off)"
 	} else if auction.Auxiliary(p.Role) {
 		return ""
 	}
-	_, refusal := w.privateFolder(scheduler, p.Private)
+	_, refusal := w.privateFolder(p.Private, r.Scheduler, r.User())
 	return refusal
 }
 
-// privateFolder returns the folder of that name, or why the scheduler cannot have it.
-func (w *Worker) privateFolder(scheduler, name string) (path, refusal string) {
+// privateFolder returns the folder of that name, or why a job cannot have it. Both
+// its scheduler and its user must be named, since either decides what it runs.
+func (w *Worker) privateFolder(name, scheduler, user string) (path, refusal string) {
 	if name == "" {
 		return "", ""
 	}
 	grant, ok := w.Grants.Private[name]
+	granted := func(id string) bool { return w.Grants.Own || w.Network.Matches(control.PeerID(id), grant.Schedulers) }
 	// One answer for both, since which folders exist is the owner's business too.
-	if !ok || !w.Grants.Own && !w.Network.Matches(control.PeerID(scheduler), grant.Schedulers) {
+	if !ok || !granted(scheduler) || !granted(user) {
 		return "", fmt.Sprintf("grants this scheduler no folder %q (see [private.%[1]s] in its config)", name)
 	}
 	if info, err := os.Stat(grant.Path); err != nil || !info.IsDir() {

@@ -43,7 +43,7 @@ func (w *Worker) announceRoom() {
 	for scheduler, asked := range w.askers {
 		if time.Since(asked) > askerMemory {
 			delete(w.askers, scheduler)
-		} else if !w.draining {
+		} else if w.closed() == "" {
 			control.Freed.Notify(w.Calls, control.PeerID(scheduler), control.None{})
 		}
 	}

@@ -68,12 +68,20 @@ func (w *Worker) startTask(s *slot, spec control.Task) *task {
 			<-before.gone
 		}
 		for _, gone := range displaced {
-			<-gone
+			select {
+			case <-gone:
+			case <-t.ctx.Done():
+				return
+			}
 		}
 		t.live(s)
 	})
 	return t
 }
+
+// owner is for whom the task's downloads are kept. A submitter's are apart from
+// its scheduler's, and from those that it has through any other.
+func (t *task) owner() string { return t.lease.Holder.Peer + t.lease.Submitter }
 
 func (t *task) live(s *slot) {
 	var reporting sync.WaitGroup
@@ -164,7 +172,7 @@ func (t *task) run() ([]control.File, error) {
 		Scheduler: t.lease.Holder.Peer, Dataset: t.spec.Dataset, WorkDir: b.Work.Name(),
 	}
 	var refusal string
-	if given.Private, refusal = t.w.privateFolder(t.lease.Holder.Peer, t.spec.Private); refusal != "" {
+	if given.Private, refusal = t.w.privateFolder(t.spec.Private, t.lease.Holder.Peer, t.lease.User()); refusal != "" {
 		return nil, errors.New("the worker " + refusal)
 	}
 	log := newLog(t, how.secrets)
@@ -213,7 +221,7 @@ func (t *task) makeWorkFolder(env []string) (*bridge.Bridge, error) {
 	b := bridge.New(bridge.Config{
 		Job: t, Dataset: t.spec.Dataset, Work: root, Private: private, Disk: t.w.Grants.Disk,
 		Hosts: t.w.Grants.Hosts, Hub: os.Getenv("HF_ENDPOINT"), Token: lookup(env, "HF_TOKEN"),
-		Blobs: t.w.Blobs, Owner: t.lease.Holder.Peer, Meter: &t.meter,
+		Blobs: t.w.Blobs, Owner: t.owner(), Meter: &t.meter,
 	})
 	t.bridge.Store(b)
 	files := t.spec.Files

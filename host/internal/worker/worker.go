@@ -5,12 +5,14 @@
 package worker
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"io/fs"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -27,19 +29,24 @@ import (
 	"github.com/hypha-host/hypha/host/internal/core/transfer"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/plugin/launcher"
+	"github.com/hypha-host/hypha/host/internal/worker/usage"
 	"github.com/hypha-host/hypha/sdk"
 	api "github.com/hypha-host/hypha/sdk/bridge"
 )
 
 // Config is what a worker sells, and the parts of the host that it uses.
 type Config struct {
-	Dir    string // for work folders; emptied at the start
-	CPU    float64
-	Memory int64
-	Price  float64
-	Grants Grants
+	Dir      string // for work folders; emptied at the start
+	StateDir string // for its pause and its usage
+	CPU      float64
+	Memory   int64
+	Price    float64
+	Grants   Grants
 	// MaxPatience caps how long a task outlives a silent scheduler.
 	MaxPatience time.Duration
+	// Notice is how long the task of an evicted lease may drain.
+	Notice    time.Duration
+	OwnersCPU func() float64 // the function of that name, or a stand-in
 	// This worker takes one Share of the machine's devices, if it has several Shares.
 	Share, Shares int
 	InProcess     bool // tasks are goroutines, and their bridges need no socket
@@ -66,21 +73,28 @@ type Worker struct {
 	running  sync.WaitGroup
 	requests chan auction.Request
 	rearm    wait.Bell // the next expiry may have changed
+	usage    *usage.Record
+	used     wait.Bell // a lease has begun or ended
 
 	mu       sync.Mutex
 	table    *lease.Table
 	slots    map[lease.ID]*slot
 	askers   map[string]time.Time // when each scheduler last asked while a lease was running
 	draining bool
+	pause    Pause
+	load     load
 	vacated  wait.Cond // a slot has gone
 }
 
 // A slot is an accepted lease, until its last task has been cleaned up.
 type slot struct {
-	lease lease.Lease
-	task  *task // the newest; it starts once those before it are gone
-	ended bool
-	// displaced are closed once the orphans whose place it took are gone.
+	lease   lease.Lease
+	task    *task     // the newest; it starts once those before it are gone
+	started time.Time // on the wall clock
+	evicted string    // why, once its scheduler has been told
+	ended   bool
+	gone    chan struct{}
+	// displaced are closed once the slots whose place it took are gone.
 	displaced []chan struct{}
 }
 
@@ -97,8 +111,15 @@ func Start(c Config) (*Worker, error) {
 	}
 	w := &Worker{
 		Config: c, table: lease.NewTable(c.CPU, c.Memory), slots: map[lease.ID]*slot{}, askers: map[string]time.Time{},
-		requests: make(chan auction.Request, maxGathered), rearm: wait.NewBell(),
+		requests: make(chan auction.Request, maxGathered), rearm: wait.NewBell(), used: wait.NewBell(),
 	}
+	var err error
+	if w.usage, err = usage.Open(filepath.Join(c.StateDir, usageFile)); err != nil {
+		return nil, err
+	} else if err := w.recallPause(); err != nil {
+		return nil, err
+	}
+	w.table.Notice = c.Notice
 	w.ctx, w.cancel = context.WithCancel(context.Background())
 	w.table.SetDevices(w.devices(c.Plugins.Executors()))
 	control.Renew.Handle(c.Calls, w.renew)
@@ -113,6 +134,8 @@ func Start(c Config) (*Worker, error) {
 	})
 	w.running.Go(w.bid)
 	w.running.Go(w.expire)
+	w.running.Go(w.review)
+	w.running.Go(w.keepUsage)
 	return w, nil
 }
 
@@ -128,16 +151,17 @@ func (w *Worker) renew(_ context.Context, from peer.ID, r control.Renewal) (cont
 	}
 	w.table.Extend(l.ID, w.patience(r), r.Current)
 	w.stop(w.table.Displace(), "another task needs its place")
-	w.rearm.Ring()
+	w.announceEvictions()
 	s := w.slots[l.ID]
 	if s == nil {
-		s = &slot{lease: l}
+		s = &slot{lease: l, started: w.Now(), gone: make(chan struct{})}
 		for _, other := range w.slots {
-			if other.task != nil && w.table.Displaced(other.lease.ID) {
-				s.displaced = append(s.displaced, other.task.gone)
+			if w.table.Displaced(other.lease.ID) {
+				s.displaced = append(s.displaced, other.gone)
 			}
 		}
 		w.slots[l.ID] = s
+		w.used.Ring()
 		w.Logger.Info("leased", "job", l.Name, "scheduler", from, "role", r.Role, "lease", l.ID, "price", l.Terms[0].Price)
 	}
 	if r.Task != nil && (s.task == nil || r.Task.ID > s.task.spec.ID) {
@@ -166,7 +190,7 @@ func (w *Worker) status(s *slot) control.Status {
 	if s.task != nil {
 		status = s.task.snapshot()
 	}
-	status.Ref, status.Draining, status.Gone = s.ref(), w.draining, s.ended
+	status.Ref, status.Draining, status.Gone, status.Evicted = s.ref(), w.draining || s.evicted != "", s.ended, s.evicted
 	return status
 }
 
@@ -192,7 +216,11 @@ func (w *Worker) stop(ids []lease.ID, why string) {
 	for _, id := range ids {
 		s := w.slots[id]
 		s.ended = true
+		why := cmp.Or(s.evicted, why)
 		w.Logger.Info("lease ended", "job", s.lease.Name, "lease", id, "why", why)
+		if s.evicted != "" {
+			control.Report.Notify(w.Calls, s.scheduler(), w.status(s))
+		}
 		task := s.task
 		w.running.Go(func() {
 			if task != nil {
@@ -203,6 +231,9 @@ func (w *Worker) stop(ids []lease.ID, why string) {
 			defer w.mu.Unlock()
 			w.table.Freed(id)
 			delete(w.slots, id)
+			close(s.gone)
+			w.note(s, why)
+			w.used.Ring()
 			w.vacated.Broadcast()
 			w.announceRoom()
 		})
@@ -286,6 +317,7 @@ func (w *Worker) Close() error {
 	w.cancel()
 	w.mu.Unlock()
 	w.running.Wait()
+	w.saveUsage()
 	return removeTree(w.Dir)
 }
 

@@ -175,7 +175,7 @@ func (d *Desk) book(i int, terms []lease.Terms, newID func() lease.ID, now time.
 	r := d.requests[i]
 	offer := func(terms ...lease.Terms) error {
 		l := lease.Lease{
-			ID: newID(), Job: r.Job, Name: r.Name, Holder: r.Holder(),
+			ID: newID(), Job: r.Job, Name: r.Name, Holder: r.Holder(), Submitter: r.Submitter,
 			Terms: terms, Expires: now.Add(r.Window + acceptance),
 		}
 		err := d.table.Offer(l)

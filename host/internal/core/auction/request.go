@@ -5,6 +5,7 @@
 package auction
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/json"
@@ -52,10 +53,13 @@ type Request struct {
 	Again []uint32 `json:"again,omitempty"`
 	// Explain asks for refusals as well as offers.
 	Explain bool `json:"explain,omitempty"`
+	// Warrant shows that the job is another scheduler's, which has handed it to the sender.
+	Warrant json.RawMessage `json:"warrant,omitempty"`
 
-	// Scheduler is the sender, as the network vouches for it.
-	Scheduler     string `json:"-"`
-	SchedulerName string `json:"-"` // if it counts for access
+	// The network vouches for these.
+	Scheduler string `json:"-"` // the sender
+	Submitter string `json:"-"` // who signed the warrant
+	UserName  string `json:"-"` // if it counts for access
 }
 
 // A Part is one role that a job needs filled.
@@ -97,6 +101,9 @@ func ParseRequest(scheduler string, data []byte) (Request, error) {
 
 func named(s string) bool { return s != "" && len(s) <= maxName }
 
+// User returns whose job it is, which is whom an owner's policy goes by.
+func (r Request) User() string { return cmp.Or(r.Submitter, r.Scheduler) }
+
 // Holder returns who would hold the leases.
 func (r Request) Holder() lease.Holder {
 	return lease.Holder{Peer: r.Scheduler, Incarnation: r.Incarnation}
@@ -117,7 +124,7 @@ func (r Request) ForPlugins() []sdk.Request {
 	out := make([]sdk.Request, len(r.Parts))
 	for i, p := range r.Parts {
 		out[i] = sdk.Request{
-			ID: r.partID(p), Scheduler: r.Scheduler, SchedulerName: r.SchedulerName, Job: r.Name,
+			ID: r.partID(p), Scheduler: r.User(), SchedulerName: r.UserName, Job: r.Name,
 			Role: p.Role, Executor: p.Executor, Resources: p.Resources, Bid: p.Bid,
 		}
 	}

@@ -169,6 +169,8 @@ type Status struct {
 
 	Draining bool `json:"draining,omitempty"` // the worker wants to leave
 	Gone     bool `json:"gone,omitempty"`     // it has ended the lease
+	// Evicted is why the worker ends this one lease, while it drains and after.
+	Evicted string `json:"evicted,omitempty"`
 	// Unknown says that the worker holds no such lease: it has expired, or the
 	// worker has restarted.
 	Unknown bool `json:"unknown,omitempty"`

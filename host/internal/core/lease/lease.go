@@ -4,6 +4,7 @@
 package lease
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/hypha-host/hypha/sdk"
@@ -54,6 +55,8 @@ type Lease struct {
 	Name   string // the job's
 	Holder Holder
 	State  State
+	// Submitter is the scheduler that handed the job to its holder, if one did.
+	Submitter string
 
 	// Terms has several entries only in an offer by a worker that has room for
 	// any one of those roles, but not for all. Accepting it picks one.
@@ -80,6 +83,9 @@ type Lease struct {
 type tenant struct{ peer, job string }
 
 func (l Lease) tenant() tenant { return tenant{l.Holder.Peer, l.Job} }
+
+// User returns whose job it is.
+func (l Lease) User() string { return cmp.Or(l.Submitter, l.Holder.Peer) }
 
 // Running reports whether l has been accepted, and is not yet over.
 func (l Lease) Running() bool { return l.State != Offered && l.State != Stopping }

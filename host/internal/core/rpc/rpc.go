@@ -33,6 +33,9 @@ const (
 // ErrClosed is returned by calls on, or interrupted by, a closed Endpoint.
 var ErrClosed = errors.New("the host is shutting down")
 
+// NoMethod begins the error of every release for a method that it lacks.
+const NoMethod = "this host does not serve"
+
 // A RemoteError is the peer's own refusal, as against a failure to reach it.
 type RemoteError struct{ Text string }
 

@@ -111,7 +111,7 @@ func (e *Endpoint) dispatch(ctx context.Context, from peer.ID, f frame) frame {
 	var body []byte
 	var err error
 	if !ok {
-		err = fmt.Errorf("this host does not serve %q", f.method)
+		err = fmt.Errorf("%s %q", NoMethod, f.method)
 	} else if err = e.net.Check(ctx, from, h.from); err == nil {
 		if bug := panics.Contain(e.net.Logger(), f.method, func() { body, err = h.run(ctx, from, f.body) }); bug != nil {
 			err = bug

@@ -22,6 +22,7 @@ const (
 func (j Job) Check() error {
 	w, d, t := j.Workers, j.Data, j.Train
 	settings, settingsErr := json.Marshal(j.Executor)
+	strategy, strategyErr := json.Marshal(j.Strategy)
 	_, _, knownCodec := diloco.OuterDefaults(t.Codec)
 	aim, aimErr := url.Parse(j.Metrics.AimURL)
 	command, _ := j.Executor["command"].([]any)
@@ -49,6 +50,7 @@ func (j Job) Check() error {
 		{w.Patience.Duration >= 0 && w.Patience.Duration <= 24*time.Hour, `workers.patience must be from "0s" to "24h"`},
 		{settingsErr == nil, "[executor] holds nan or inf, which cannot be sent; use a finite number"},
 		{len(settings) <= maxSettings, fmt.Sprintf("[executor] is %d bytes, and the limit is %d; put the bulk in a file and list it under files", len(settings), maxSettings)},
+		{strategyErr == nil && len(strategy) <= maxSettings, fmt.Sprintf("[strategy] must hold finite numbers, and at most %d bytes", maxSettings)},
 		{w.Executor != "process" || len(command) > 0, `the executor "process" needs executor.command as a list, such as ["sh", "job.sh"]`},
 
 		{j.Kind != KindTrain || d.Dataset != "" || w.Executor != "mlp" && w.Executor != "causal-lm", "data.dataset is missing; a training job needs one, unless its script brings its own data"},

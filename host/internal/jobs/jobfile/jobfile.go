@@ -31,6 +31,7 @@ type Job struct {
 	Files    []string `toml:"files" json:"files,omitempty"`
 	Workers  Workers  `toml:"workers" json:"workers"`
 	Executor Settings `toml:"executor" json:"executor,omitempty"`
+	Strategy Settings `toml:"strategy" json:"strategy,omitempty"`
 	Data     Data     `toml:"data" json:"data"`
 	Train    Train    `toml:"train" json:"train"`
 	Serve    Serve    `toml:"serve" json:"serve"`

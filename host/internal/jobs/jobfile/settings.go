@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// Settings is the executor's own table. Its numbers reach the task as they were
+// Settings is a plugin's own table. Its numbers arrive as they were
 // written, since 1.0 is not 1 to a Python script, and a seed may need 64 bits.
 type Settings map[string]any
 

@@ -23,6 +23,7 @@ func (t *training) consultStrategy(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
+		plan.Round.Settings = string(t.job.Spec.Strategy)
 		shares, err := t.job.Plugins.Share(ctx, t.file.Workers.Strategy, plan.Round)
 		t.job.Do(func() {
 			if err == nil {
@@ -41,6 +42,7 @@ func (t *training) consultPacer(ctx context.Context) {
 	for {
 		select {
 		case timing := <-t.timings:
+			timing.Settings = string(t.job.Spec.Strategy)
 			// If it fails, the length stands. The user hears of that from its shares.
 			if samples, err := t.job.Plugins.Length(ctx, t.file.Workers.Strategy, timing); err == nil {
 				t.job.Do(func() {

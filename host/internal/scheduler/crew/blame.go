@@ -95,6 +95,7 @@ func (c *Crew) Crash(m *Participant, cause string, standing auction.Standing) {
 func (c *Crew) Blame(what string, m *Participant, count *int, cause string) bool {
 	r, witnesses := c.record(m), c.witnesses(m)
 	r.failures, r.failedAt = r.failures+1, c.now
+	c.effects.Failed = append(c.effects.Failed, m.Worker)
 	last := *count >= c.cfg.Retries
 	spared := witnesses >= max(c.cfg.Min, 1) && !auction.Auxiliary(m.Role)
 	// One that has worked may have met a fault of the job that the others have yet to.

@@ -50,6 +50,7 @@ type Effects struct {
 	Declined []Lease         // offers to release
 	Hired    []*Participant
 	Released []*Participant // stop whatever was being done for them, and release their leases unless they are Absent
+	Failed   []string       // the workers on which a task has
 	Notes    []string       // for the job's log
 	Wake     time.Time      // take a Step then, unless it is zero
 }

@@ -1,10 +1,12 @@
 package crew
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
 
+	"github.com/hypha-host/hypha/host/internal/base/printable"
 	"github.com/hypha-host/hypha/host/internal/core/auction"
 	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/host/internal/core/lease"
@@ -117,7 +119,7 @@ func (c *Crew) Observe(m *Participant, status control.Status) {
 	if status.Unknown {
 		c.Lose(m, "it has restarted, or let the lease expire")
 	} else if status.Gone {
-		c.Lose(m, "it has shut down")
+		c.Lose(m, cmp.Or(printable.Brief(status.Evicted), "it has shut down"))
 	}
 	if m.Gone() {
 		return
@@ -132,7 +134,11 @@ func (c *Crew) Observe(m *Participant, status control.Status) {
 	}
 	if status.Draining && m.become(draining) {
 		fresh = true
-		c.Note("%s %s is leaving", m.Role, m.Worker)
+		if status.Evicted != "" {
+			c.Note("%s %s is leaving: %s", m.Role, m.Worker, printable.Brief(status.Evicted))
+		} else {
+			c.Note("%s %s is leaving", m.Role, m.Worker)
+		}
 	}
 	if fresh {
 		c.work.Update(m)

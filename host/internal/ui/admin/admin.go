@@ -68,6 +68,12 @@ func (s *Server) Close() error {
 // ErrNoHost means that no host runs on a state folder.
 var ErrNoHost = errors.New("no host is running")
 
+// awayError is an ErrNoHost about the host behind --on.
+type awayError string
+
+func (e awayError) Error() string { return string(e) }
+func (e awayError) Unwrap() error { return ErrNoHost }
+
 // Call asks the host that runs on stateDir. in and out are JSON, or nil.
 func Call(ctx context.Context, stateDir, method, route string, in, out any) error {
 	noHost := fmt.Errorf("%w on %s; start one with `hypha host`, or name its folder with --state", ErrNoHost, stateDir)
@@ -104,6 +110,8 @@ func Call(ctx context.Context, stateDir, method, route string, in, out any) erro
 		return err
 	case resp.StatusCode == http.StatusUnauthorized:
 		return noHost // the token is that of a host that has since been replaced
+	case resp.StatusCode == http.StatusBadGateway:
+		return awayError(strings.TrimSpace(string(text)))
 	case resp.StatusCode != http.StatusOK:
 		return errors.New(strings.TrimSpace(string(text)))
 	case out == nil:

@@ -13,6 +13,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/plugin"
 	"github.com/hypha-host/hypha/host/internal/scheduler"
+	"github.com/hypha-host/hypha/host/internal/ui/remote"
 	"github.com/hypha-host/hypha/host/internal/worker"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -24,6 +25,7 @@ type API struct {
 	Catalog   catalog.Catalog
 	Plugins   *plugin.Set
 	Scheduler *scheduler.Scheduler
+	Remote    *remote.Desk // with the scheduler
 	Worker    *worker.Worker
 	Data      *datanode.Node
 	Dashboard string // its URL, if there is one
@@ -51,6 +53,7 @@ type WorkerStatus struct {
 	Price     float64       `json:"price"`
 	Executors []string      `json:"executors"`
 	Limits    string        `json:"limits"` // how tasks are held to their leases
+	worker.Pause
 }
 
 // Status describes the host.
@@ -67,7 +70,7 @@ func (a *API) Status() Status {
 		s.Network = "open"
 	}
 	if w := a.Worker; w != nil {
-		s.Worker = &WorkerStatus{Price: w.Price, Executors: w.Grants.Executors(a.Plugins.Executors())}
+		s.Worker = &WorkerStatus{Pause: w.Pause(), Price: w.Price, Executors: w.Grants.Executors(a.Plugins.Executors())}
 		s.Worker.Total, s.Worker.Free = w.Capacity()
 		if w.Launcher != nil {
 			s.Worker.Limits = w.Launcher.Describe()
@@ -98,6 +101,7 @@ type Lease struct {
 	Price         float64       `json:"price"`
 	Resources     sdk.Resources `json:"resources"`
 	Devices       []sdk.Device  `json:"devices,omitempty"`
+	Started       time.Time     `json:"started,omitzero"` // once it is accepted
 	ExpiresIn     float64       `json:"expires_in_seconds"`
 }
 
@@ -107,9 +111,9 @@ func (a *API) Leases() []Lease {
 	if a.Worker != nil {
 		for _, l := range a.Worker.Leases() {
 			rows = append(rows, Lease{
-				ID: l.ID, Job: l.Job, Name: l.Name, Scheduler: l.Holder.Peer, Role: l.Terms[0].Role, State: l.State,
+				ID: l.ID, Job: l.Job, Name: l.Name, Scheduler: l.User(), Started: l.Started, Role: l.Terms[0].Role, State: l.State,
 				Price: l.Terms[0].Price, Resources: l.Held(), Devices: l.Devices, ExpiresIn: max(time.Until(l.Expires).Seconds(), 0),
-				SchedulerName: a.Network.Profile(control.PeerID(l.Holder.Peer)).Shown(),
+				SchedulerName: a.Network.Profile(control.PeerID(l.User())).Shown(),
 			})
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/hypha-host/hypha/host/internal/core/network"
 	"github.com/hypha-host/hypha/host/internal/jobs"
 	"github.com/hypha-host/hypha/host/internal/plugin"
+	"github.com/hypha-host/hypha/host/internal/ui/remote"
 )
 
 const maxBody = 8 << 20
@@ -29,33 +30,47 @@ func (a *API) Handler() http.Handler {
 	mux.Handle("POST /dht/put", route(a.put))
 	mux.Handle("POST /dht/get", route(a.get))
 	mux.Handle("/net/", a.Network.Admin())
+	mux.Handle("POST /pause", route(a.pause))
+	query("GET /usage", a.usage)
 
-	s := a.Scheduler
-	if s == nil {
-		noScheduler := func(*http.Request) (any, error) {
-			if a.Network.Open() {
-				return nil, errors.New("this host runs with --open, and so offers only the DHT; start one without it, and name that with --state")
-			}
-			return nil, errors.New("this host is not a scheduler; add scheduler to its --roles, or name another host with --state")
-		}
-		query("/jobs", noScheduler)
-		query("/jobs/", noScheduler)
-		return mux
-	}
 	id := func(r *http.Request) string { return r.URL.Query().Get("id") } // a name may hold anything
-	mux.Handle("POST /jobs", route(func(_ *http.Request, sub jobs.Submission) (any, error) { return jobs.Submit(s, sub) }))
-	query("GET /jobs", func(*http.Request) (any, error) { return a.Jobs(), nil })
-	query("GET /jobs/show", func(r *http.Request) (any, error) { return s.Show(id(r), false) })
-	query("POST /jobs/cancel", func(r *http.Request) (any, error) { return s.Cancel(id(r)) })
-	query("POST /jobs/resume", func(r *http.Request) (any, error) { return s.Resume(id(r)) })
-	query("POST /jobs/finish", func(r *http.Request) (any, error) { return jobs.Finish(s, id(r)) })
-	mux.Handle("POST /jobs/export", route(func(r *http.Request, e jobs.Export) (any, error) { return e.From(s, id(r)) }))
-	query("POST /jobs/remove", func(r *http.Request) (any, error) { return s.Remove(id(r)) })
-	query("GET /jobs/logs", func(r *http.Request) (any, error) {
+	mux.Handle("POST /jobs", atDesk(a, func(d jobs.Desk, r *http.Request, sub jobs.Submission) (any, error) {
+		return d.Submit(r.Context(), sub)
+	}))
+	mux.Handle("GET /jobs", atDesk(a, func(d jobs.Desk, r *http.Request, _ *struct{}) (any, error) { return d.List(r.Context()) }))
+	for _, verb := range jobs.Verbs {
+		method := http.MethodPost
+		if verb == "show" {
+			method = http.MethodGet
+		}
+		mux.Handle(method+" /jobs/"+verb, atDesk(a, func(d jobs.Desk, r *http.Request, _ *struct{}) (any, error) { return d.Act(r.Context(), verb, id(r)) }))
+	}
+	mux.Handle("POST /jobs/export", atDesk(a, func(d jobs.Desk, r *http.Request, e jobs.Export) (any, error) { return d.Export(r.Context(), id(r), e) }))
+	mux.Handle("GET /jobs/logs", atDesk(a, func(d jobs.Desk, r *http.Request, _ *struct{}) (any, error) {
 		offset, _ := strconv.ParseInt(r.URL.Query().Get("offset"), 10, 64) // none is the start
-		return s.Logs(id(r), offset)
-	})
+		return d.Logs(r.Context(), id(r), offset)
+	}))
 	return mux
+}
+
+// atDesk is a route about the jobs of this host, or of the one that the parameter "on" names.
+func atDesk[In any](a *API, handle func(jobs.Desk, *http.Request, In) (any, error)) http.Handler {
+	return route(func(r *http.Request, in In) (any, error) {
+		on := r.URL.Query().Get("on")
+		switch {
+		case a.Network.Open():
+			return nil, errors.New("this host runs with --open, and so offers only the DHT; start one without it, and name that with --state")
+		case a.Scheduler == nil:
+			return nil, errors.New("this host is not a scheduler; add scheduler to its --roles, or name another host with --state")
+		case on == "":
+			return handle(jobs.Local{Scheduler: a.Scheduler}, r, in)
+		}
+		desk, err := a.Remote.On(on)
+		if err != nil {
+			return nil, err
+		}
+		return handle(desk, r, in)
+	})
 }
 
 func route[In any](handle func(*http.Request, In) (any, error)) http.Handler {
@@ -72,7 +87,10 @@ func route[In any](handle func(*http.Request, In) (any, error)) http.Handler {
 		if err == nil {
 			text, err = json.Marshal(out)
 		}
-		if err != nil {
+		if errors.Is(err, remote.ErrUnreachable) {
+			http.Error(w, err.Error(), http.StatusBadGateway)
+			return
+		} else if err != nil {
 			http.Error(w, err.Error(), http.StatusUnprocessableEntity)
 			return
 		}

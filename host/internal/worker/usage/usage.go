@@ -30,6 +30,7 @@ type Entry struct {
 	Lease         string        `json:"lease"`
 	Scheduler     string        `json:"scheduler"`
 	SchedulerName string        `json:"scheduler_name"`
+	Via           string        `json:"via,omitempty"` // the host to which the scheduler handed the job, if any
 	Job           string        `json:"job"`
 	Name          string        `json:"name"` // the job's
 	Role          sdk.Role      `json:"role"`

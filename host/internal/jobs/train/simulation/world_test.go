@@ -13,7 +13,7 @@ import (
 type world struct {
 	*rand.Rand
 	elapsed time.Duration // true time, which no host knows
-	agenda   agenda
+	agenda  agenda
 	serial  int
 
 	hosts     map[string]*host
