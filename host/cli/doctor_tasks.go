@@ -10,6 +10,7 @@ import (
 	"maps"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -80,6 +81,9 @@ func checkTasks(ctx context.Context, user host.Config, gpus []sdk.Device, add fu
 	add("task process", t.try(ctx, "process", commandJob("process", "", nil, "sh", "-c", `: >"$TMPDIR/a" && : >"$HOME/a" && echo it ran a shell`), report))
 	add("task wasm", t.try(ctx, "wasm", "kind = 'run'\nfiles = ['empty.wasm']\n"+workersTable("wasm")+"[executor]\nmodule = 'empty.wasm'", report))
 	add("task mlp, aggregate", t.try(ctx, "mlp", "kind = 'train'\n"+workersTable("mlp")+"[data]\ndataset = 'rows'", report))
+	if _, replaced := user.Grants.Executors["python"]; user.Grants.AllowCommands && !replaced {
+		add("task python", t.tryPython(ctx))
+	}
 	for _, name := range slices.Sorted(maps.Keys(user.Grants.Executors)) {
 		add("task "+name, t.tryNamed(ctx, user.Grants.Executors[name]))
 	}
@@ -127,6 +131,19 @@ func commandJob(executor, resources string, env map[string]string, command ...st
 		job += fmt.Sprintf("%s = %s\n", quote(name), quote(value))
 	}
 	return job
+}
+
+// tryPython makes the smallest environment, which downloads what hypha_bridge needs.
+func (t trialHost) tryPython(ctx context.Context) finding {
+	if _, err := exec.LookPath("uv"); err != nil {
+		return findingf(checkSkipped, "uv is not on the PATH, so this worker takes no job for that executor")
+	}
+	const script = "import sys, hypha_bridge; print('uv made an environment with Python', sys.version.split()[0])"
+	if err := os.WriteFile(filepath.Join(t.dir, "trial.py"), []byte(script), 0o600); err != nil {
+		return findingf(checkFailed, "%v", err)
+	}
+	return t.try(ctx, "python", "kind = 'run'\n"+workersTable("python")+"[executor]\nscript = 'trial.py'",
+		"list the variables of your index or proxy in task_env, and a Python outside the system's folders in task_paths")
 }
 
 func isPython(program string) bool { return strings.HasPrefix(filepath.Base(program), "python") }

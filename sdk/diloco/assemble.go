@@ -151,7 +151,7 @@ func savedTensors(base bridge.Base, saved bridge.Start, fragments int, files map
 }
 
 func writeSources(w io.Writer, sources map[string]source, metadata map[string]string) error {
-	width := func(s source) int64 { return s.Size() / int64(max(s.Len(), 1)) }
+	width := func(s source) int64 { return s.Size() / max(s.Len(), 1) }
 	// Wider elements go first, so that every tensor is aligned.
 	ordered := slices.SortedFunc(maps.Values(sources), func(a, b source) int {
 		return cmp.Or(cmp.Compare(width(b), width(a)), cmp.Compare(a.Name, b.Name))

@@ -47,7 +47,7 @@ func FindFiles(dir string, paths []string, out string) (Files, error) {
 			Pass: func(name, why string) { passed[name] = why },
 			Visit: func(e tree.Entry) error {
 				switch other, taken := sources[e.Name]; {
-				case taken && other != e.Path && !(e.Info.IsDir() && isDir(other)):
+				case taken && other != e.Path && (!e.Info.IsDir() || !isDir(other)):
 					return fmt.Errorf("both %s and %s would be %s in the work folder; rename one", other, e.Path, e.Name)
 				case taken || e.Name == ".":
 					return nil

@@ -92,10 +92,12 @@ func TestQuickColoursEqualTheLibrarys(t *testing.T) {
 		for _, plane := range [][]byte{img.Y, img.Cb, img.Cr} {
 			_, _ = rng.Read(plane)
 		}
-		quick := make([]byte, 9*7*3)
-		slow := slices.Clone(quick)
-		rasterize(quick, 9, 7, img)
-		rasterize(slow, 9, 7, struct{ image.RGBA64Image }{img})
-		require.Equal(t, slow, quick, ratio)
+		for _, size := range []image.Point{{9, 7}, img.Rect.Size()} {
+			quick := make([]byte, size.X*size.Y*3)
+			slow := slices.Clone(quick)
+			rasterize(quick, size.X, size.Y, img)
+			rasterize(slow, size.X, size.Y, struct{ image.RGBA64Image }{img})
+			require.Equal(t, slow, quick, ratio)
+		}
 	}
 }

@@ -12,6 +12,13 @@ type pixel struct{ r, g, b uint64 }
 // those that it covers.
 func rasterize(row []byte, width, height int, img image.Image) {
 	bounds, channels := img.Bounds(), len(row)/(width*height)
+	if photo, shift, ok := asPhoto(img); ok && channels == 3 && bounds.Size() == image.Pt(width, height) {
+		for y := range height {
+			chroma := photo.COffset(0, bounds.Min.Y+y)
+			putYCbCr(row[3*y*width:], photo.Y[photo.YOffset(0, bounds.Min.Y+y):][:width], photo.Cb[chroma:], photo.Cr[chroma:], shift)
+		}
+		return
+	}
 	span := func(i, n, size int) (from, to int) { return i * size / n, max((i+1)*size/n, i*size/n+1) }
 	spans := make([][2]int, width)
 	for x := range spans {
@@ -43,12 +50,10 @@ func rasterize(row []byte, width, height int, img image.Image) {
 // addLine adds a line of the image to the sums of its columns.
 func addLine(columns []pixel, img image.Image, y int) {
 	left := img.Bounds().Min.X
-	if photo, ok := img.(*image.YCbCr); ok && left == 0 {
-		if shift, ok := chromaShift(photo.SubsampleRatio); ok {
-			chroma := photo.COffset(0, y)
-			addYCbCr(columns, photo.Y[photo.YOffset(0, y):], photo.Cb[chroma:], photo.Cr[chroma:], shift)
-			return
-		}
+	if photo, shift, ok := asPhoto(img); ok {
+		chroma := photo.COffset(0, y)
+		addYCbCr(columns, photo.Y[photo.YOffset(0, y):], photo.Cb[chroma:], photo.Cr[chroma:], shift)
+		return
 	}
 	src := img.(image.RGBA64Image) // every type that the decoders return is one
 	for x := range columns {
@@ -61,32 +66,47 @@ func (p *pixel) add(c color.RGBA64) {
 	p.r, p.g, p.b = p.r+uint64(c.R)+ground, p.g+uint64(c.G)+ground, p.b+uint64(c.B)+ground
 }
 
-// chromaShift says how many pixels of a line share a colour, as a power of two.
-func chromaShift(ratio image.YCbCrSubsampleRatio) (uint, bool) {
-	switch ratio {
-	case image.YCbCrSubsampleRatio444, image.YCbCrSubsampleRatio440:
-		return 0, true
-	case image.YCbCrSubsampleRatio422, image.YCbCrSubsampleRatio420:
-		return 1, true
+// asPhoto takes an image of the usual JPEG's kind. shift says how many pixels of a
+// line share a colour, as a power of two.
+func asPhoto(img image.Image) (photo *image.YCbCr, shift uint, ok bool) {
+	if photo, ok = img.(*image.YCbCr); ok && photo.Rect.Min.X == 0 {
+		switch photo.SubsampleRatio {
+		case image.YCbCrSubsampleRatio444, image.YCbCrSubsampleRatio440:
+			return photo, 0, true
+		case image.YCbCrSubsampleRatio422, image.YCbCrSubsampleRatio420:
+			return photo, 1, true
+		}
 	}
-	return 0, false
+	return nil, 0, false
 }
 
-// addYCbCr is the arithmetic of color.YCbCr.RGBA, without a call for each
-// pixel, which would cost a JPEG as much again as decoding it.
-func addYCbCr(columns []pixel, luma, blue, red []byte, shift uint) {
-	clamp := func(v int32) uint64 {
-		if uint32(v)>>24 == 0 {
-			return uint64(v >> 8)
-		}
-		return uint64(^(v >> 31) & 0xffff)
+// toRGB is the arithmetic of color.YCbCr.RGBA, before clamping. Unlike that it is
+// inlined: a call for each pixel would cost a JPEG as much again as decoding it.
+func toRGB(luma, blue, red byte) (r, g, b int32) {
+	y, cb, cr := int32(luma)*0x10101, int32(blue)-128, int32(red)-128
+	return y + 91881*cr, y - 22554*cb - 46802*cr, y + 116130*cb
+}
+
+func clamp(v int32) uint64 {
+	if uint32(v)>>24 == 0 {
+		return uint64(v >> 8)
 	}
+	return uint64(^(v >> 31) & 0xffff)
+}
+
+func addYCbCr(columns []pixel, luma, blue, red []byte, shift uint) {
 	for x, v := range luma[:len(columns)] {
-		at := x >> (shift & 1)
-		y, cb, cr := int32(v)*0x10101, int32(blue[at])-128, int32(red[at])-128
+		r, g, b := toRGB(v, blue[x>>(shift&1)], red[x>>(shift&1)])
 		c := &columns[x]
-		c.r += clamp(y + 91881*cr)
-		c.g += clamp(y - 22554*cb - 46802*cr)
-		c.b += clamp(y + 116130*cb)
+		c.r, c.g, c.b = c.r+clamp(r), c.g+clamp(g), c.b+clamp(b)
+	}
+}
+
+// putYCbCr is for a line that keeps its size, and so needs no sums.
+func putYCbCr(row, luma, blue, red []byte, shift uint) {
+	for x, v := range luma {
+		r, g, b := toRGB(v, blue[x>>(shift&1)], red[x>>(shift&1)])
+		to := (*[3]byte)(row[3*x:])
+		to[0], to[1], to[2] = byte(clamp(r)>>8), byte(clamp(g)>>8), byte(clamp(b)>>8)
 	}
 }

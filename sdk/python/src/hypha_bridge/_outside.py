@@ -44,7 +44,7 @@ def private_path() -> Path:
         path = Task.current().private_path
     else:
         file = job_file()
-        path = file.data.get("private") and file.folder / file.data["private"]
+        path = str(file.folder / name) if (name := file.data.get("private")) else ""
     if not path:
         raise HyphaError('the job has no private data; name its folder in the job file, as data.private = "scans"')
     return Path(path)

@@ -12,7 +12,7 @@ import pytest
 from safetensors.torch import load_file
 
 import hypha_bridge
-from harness import CACHE, Background, job_file, need, until, write_toml
+from harness import CACHE, Background, job_file, need, run, until, write_toml
 
 SCRIPT = """\
 # /// script
@@ -69,6 +69,7 @@ def site(tmp_path_factory):
     }
     variables = [f"{name}={value}" for name, value in {**uv, "PATH": f"{tools}{os.pathsep}/usr/bin"}.items()]
     flags = ["--state", folder / "state", "--config", write_toml(folder / "host.toml", config)]
+    assert "uv made an environment" in run("env", *variables, shutil.which("hypha"), "doctor", *flags).stdout
     with Background("env", *variables, shutil.which("hypha"), "host", *flags) as host:
         host.expect("--peer ")
         yield folder
@@ -95,7 +96,9 @@ def test_script_with_a_header_trains_and_its_environment_is_kept(site, tmp_path)
     keys = {"kind": "train", "data": {"private": "scans"}, "train": {"sites_aggregate": True}}
     job = submit(site, tmp_path, SCRIPT, {"executor.rate": np.float32(0.25)}, **keys).wait()
     assert (job.state, job.show()["samples"]) == ("succeeded", 2000)
-    assert load_file(job.export(tmp_path / "model") / "model.safetensors")["weight"].item() == pytest.approx(3, abs=0.01)
+    assert load_file(job.export(tmp_path / "model") / "model.safetensors")["weight"].item() == pytest.approx(
+        3, abs=0.01
+    )
     assert "loss" in job.metrics
     assert "+ borrowed==1" in job.logs()
 

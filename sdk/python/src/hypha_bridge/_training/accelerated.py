@@ -1,6 +1,6 @@
 """Loaders that accelerate has prepared."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from torch.utils import data
@@ -28,7 +28,8 @@ def prepared_like(loader: Any, batches: Iterator[Any]) -> Iterator[Any]:
     """Have accelerate move the batches, and see the end coming, so that it steps a last partial accumulation."""
     from accelerate.data_loader import DataLoaderShard
 
-    return iter(DataLoaderShard(_Stream(batches), loader.device, batch_size=None, collate_fn=lambda batch: batch))
+    shard: Iterable[Any] = DataLoaderShard(_Stream(batches), loader.device, batch_size=None, collate_fn=lambda b: b)
+    return iter(shard)
 
 
 class _Stream(data.IterableDataset[Any]):

@@ -89,7 +89,9 @@ class _Connection:
     def respond(self, stream: int, message: bytes) -> None:
         if message:
             self.send(_WINDOW_UPDATE, 0, 0, struct.pack(">I", len(message)))
-        self.send(_HEADERS, _END_HEADERS, stream, _header(":status", "200") + _header("content-type", "application/grpc"))
+        self.send(
+            _HEADERS, _END_HEADERS, stream, _header(":status", "200") + _header("content-type", "application/grpc")
+        )
         # go-plugin's own methods take an empty message and a Call never is one, so the path need not be read.
         if call := message[_PREFIX.size :]:
             reply = self.answer(call)
