@@ -209,3 +209,24 @@ func TestTheAdviceOfAnErrorCanBeFollowedWithoutLoss(t *testing.T) {
 		})
 	}
 }
+
+func TestARunThatChangedNothingCannotFinishAndStartsAgainOnceItIsMended(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.data(2, 300)
+		c.weights = 2
+		w, file := c.add("worker"), trainingJob("", "samples_per_round = 100")
+		w.onBatch(func(_ context.Context, weights []float32) error {
+			weights[0]-- // which the step undoes
+			return nil
+		})
+		j := c.submit(c.add("scheduler"), file)
+		j.saves(3)
+		_, err := jobs.Finish(j.scheduler.api.Scheduler, j.id)
+		require.NoError(t, err)
+		require.Contains(t, j.reaches(scheduler.Failed).Reason, "changed no weight")
+		w.hook.Store(nil)
+		require.NoError(t, j.revise(file))
+		j.counts(600)
+		require.NotContains(t, j.log(), "going on from the checkpoint")
+	})
+}

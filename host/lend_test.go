@@ -144,3 +144,30 @@ func TestAStrategySeesTheJobsSettingsAndAWorkersPastFailures(t *testing.T) {
 		require.Equal(t, []any{"desk", 2}, []any{seen.profile.Load().Name, seen.profile.Load().Failures})
 	})
 }
+
+func TestATrainerThatWaitsForAnEvictedTaskHasNotStalled(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.data(1, 100)
+		c.add("worker", aggregatorOnly)
+		c.add("worker", price(1), ownersTerms(map[string]any{"preempt": 2.0}), func(n *node) { n.cfg.CPU = 1 })
+		c.run(c.add("scheduler"), "").reaches(scheduler.Running)
+		j := c.train(c.add("scheduler"), "bid = 9\nretries = 0", "stall = '5s'")
+		j.counts(100)
+		require.Contains(t, j.log(), "waits for the task that it has displaced")
+	})
+}
+
+func TestAPausedWorkerOfABatchLosesNoSlice(t *testing.T) {
+	for _, now := range []bool{false, true} {
+		simulateAs(t, now, func(t *testing.T, c *cluster) {
+			c.data(8, 1)
+			desk := c.workers(2, lasting(10*time.Second))[0]
+			j := c.run(c.add("scheduler"), "count = 2\nretries = 0\n[data]\ndataset = 'rows'")
+			j.await("did a slice", func(v jobs.View) bool { return v.Tasks != nil && v.Tasks.Done > 1 })
+			time.Sleep(time.Second)
+			require.NoError(t, desk.api.Worker.SetPause(t.Context(), worker.Pause{Paused: true}, now))
+			require.Equal(t, 8, j.reaches(scheduler.Succeeded).Tasks.Done)
+			require.Empty(t, desk.api.Leases())
+		})
+	}
+}

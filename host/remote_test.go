@@ -168,3 +168,18 @@ func TestAWorkerKeepsEachSubmittersDownloadsApart(t *testing.T) {
 		require.Equal(t, []int{kept[0], kept[0], kept[0] + 1}, kept)
 	})
 }
+
+func TestAnOldWarrantBringsNoOldNameBack(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		laptop, lab := c.add("scheduler", called("laptop")), c.add("scheduler")
+		warrant, err := laptop.api.Network.Warrant(lab.ID())
+		require.NoError(t, err)
+		require.NoError(t, laptop.Close())
+		laptop.cfg.Name = "ada"
+		c.start(laptop)
+		time.Sleep(5 * time.Second)
+		_, err = c.gateway.api.Network.CheckWarrant(lab.ID(), warrant)
+		require.NoError(t, err)
+		require.Equal(t, "ada", c.gateway.api.Network.Profile(laptop.ID()).Name)
+	})
+}

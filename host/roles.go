@@ -123,6 +123,8 @@ func (h *Host) startWorker(files *transfer.Service) (err error) {
 	for name, named := range c.Grants.Named {
 		if _, ok := c.Plugins.Executors()[named.Plugin]; !ok {
 			return fmt.Errorf(`executors.%s.plugin is %q, and this host has no such executor; use "process" or "gpu"`, name, named.Plugin)
+		} else if c.Plugins.Demands(named.Plugin).Prepares && !c.Grants.Commands {
+			return fmt.Errorf(`executors.%s.plugin is %q, which installs what a job asks for; use "process" or "gpu", or set allow_commands`, name, named.Plugin)
 		}
 	}
 	if !h.cfg.InProcess {

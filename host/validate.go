@@ -3,6 +3,7 @@ package host
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -10,6 +11,7 @@ import (
 	"github.com/hypha-host/hypha/host/dht"
 	"github.com/hypha-host/hypha/host/internal/core/auction"
 	"github.com/hypha-host/hypha/host/internal/core/control"
+	"github.com/hypha-host/hypha/host/internal/core/membership"
 	"github.com/hypha-host/hypha/host/internal/data/catalog"
 	"github.com/hypha-host/hypha/sdk"
 )
@@ -49,8 +51,10 @@ func (h *Host) checkRecords(ctx context.Context, records []dht.Record) []error {
 func (h *Host) parseRequest(from peer.ID, data []byte) (auction.Request, error) {
 	request, err := auction.ParseRequest(from.String(), data)
 	if err == nil && request.Warrant != nil {
-		if from, err = h.api.Network.CheckWarrant(from, request.Warrant); err != nil {
-			return request, fmt.Errorf("its submitter's warrant does not hold: %w; `hypha job resume ID JOB.toml --on HOST` renews it", err)
+		if from, err = h.api.Network.CheckWarrant(from, request.Warrant); errors.Is(err, membership.ErrExpired) {
+			return request, errors.New("its submitter's warrant has expired; `hypha job resume ID JOB.toml --on HOST` renews it")
+		} else if err != nil {
+			return request, fmt.Errorf("its submitter's warrant does not hold: %w", err)
 		}
 		request.Submitter = from.String()
 	}

@@ -53,7 +53,10 @@ func (r *recipe) install(ctx context.Context, home, from string, log io.Writer, 
 		return err
 	}
 	// uv warns of an empty file. The override drops hypha_bridge from the packages' own requirements too.
-	for name, text := range map[string]string{"pyproject.toml": string(project), "requirements.txt": extras[""][0] + "\n" + r.Requirements, "overrides.txt": "hypha_bridge; python_version < '3'\n"} {
+	for name, text := range map[string]string{
+		"pyproject.toml": string(project), "overrides.txt": "hypha_bridge; python_version < '3'\n",
+		"requirements.txt": extras[""][0] + "\n" + r.Requirements, "constraints.txt": extras[""][0] + "\n" + r.Constraints,
+	} {
 		if err := os.WriteFile(filepath.Join(home, name), []byte(text), 0o644); err != nil {
 			return err
 		}
@@ -69,7 +72,7 @@ func (r *recipe) install(ctx context.Context, home, from string, log io.Writer, 
 		return err
 	}
 	return uv(append([]string{
-		"pip", "install", "--python", venv, "--overrides", filepath.Join(home, "overrides.txt"),
+		"pip", "install", "--python", venv, "--overrides", filepath.Join(home, "overrides.txt"), "--constraints", filepath.Join(home, "constraints.txt"),
 		"-r", filepath.Join(home, "pyproject.toml"), "-r", filepath.Join(home, "requirements.txt"),
 	}, flags...)...)
 }

@@ -33,6 +33,7 @@ type recipe struct {
 	Found        string         `json:"found,omitempty"`
 	Dependencies []string       `json:"dependencies"`           // as in pyproject.toml
 	Requirements string         `json:"requirements,omitempty"` // as in requirements.txt
+	Constraints  string         `json:"constraints,omitempty"`  // likewise
 	UV           map[string]any `json:"uv,omitempty"`           // the header's [tool.uv], with indexes and sources
 }
 
@@ -49,7 +50,7 @@ var (
 	headerOpen = regexp.MustCompile(`(?m)^# /// script[ \t]*$`)
 	comment    = regexp.MustCompile(`(?m)^# ?`)
 	bridgeName = regexp.MustCompile(`(?i)^\s*hypha[-_.]+bridge\s*(?:\[([^\]]*)\])?\s*(?:$|[<>=!~@;(#])`)
-	include    = regexp.MustCompile(`^\s*(?:-r\s*|--requirement[ =]\s*)(\S+)`)
+	include    = regexp.MustCompile(`^\s*(-[rc]\s*|--(?:requirement|constraint)[ =]\s*)(\S+)`)
 )
 
 // readRecipe joins the script's PEP 723 header and the job's requirements.
@@ -74,7 +75,7 @@ func readRecipe(ctx context.Context, task sdk.Task, script string) (*recipe, err
 		if err != nil {
 			return nil, fmt.Errorf("%w, and packages go in a list, such as [%q]", err, given)
 		}
-		if lines, err = readRequirements(task.WorkDir, path, map[string]bool{}); err != nil {
+		if lines, err = r.readRequirements(task.WorkDir, path, map[string]bool{}); err != nil {
 			return nil, err
 		}
 	default:
@@ -141,8 +142,8 @@ func withoutBridge(requirements []string) (rest []string, err error) {
 	return rest, nil
 }
 
-// readRequirements returns a file's lines, with those of the files that it includes.
-func readRequirements(work, path string, seen map[string]bool) (lines []string, err error) {
+// readRequirements returns a file's lines, with those of the files that it includes. It adds their constraints to r.
+func (r *recipe) readRequirements(work, path string, seen map[string]bool) (lines []string, err error) {
 	if seen[path] {
 		return nil, nil
 	} else if seen[path] = true; len(seen) > maxIncludes {
@@ -155,12 +156,15 @@ func readRequirements(work, path string, seen map[string]bool) (lines []string, 
 		return nil, fmt.Errorf("%s is over 1 MiB, which no list of requirements is; name another file in executor.requirements", path)
 	}
 	for line := range strings.SplitSeq(text, "\n") {
-		if match := include.FindStringSubmatch(line); match != nil && !strings.Contains(match[1], "://") {
-			more, err := readRequirements(work, filepath.Join(filepath.Dir(path), slashed(match[1])), seen)
+		if match := include.FindStringSubmatch(line); match != nil && !strings.Contains(match[2], "://") {
+			more, err := r.readRequirements(work, filepath.Join(filepath.Dir(path), slashed(match[2])), seen)
 			if err != nil {
 				return nil, err
+			} else if strings.Contains(match[1], "-c") {
+				r.Constraints += strings.Join(more, "\n") + "\n"
+			} else {
+				lines = append(lines, more...)
 			}
-			lines = append(lines, more...)
 		} else if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
 			lines = append(lines, line)
 		}

@@ -38,13 +38,14 @@ func TestRecipeIsTheSameHoweverItsFilesWereSaved(t *testing.T) {
 			"train.py": save("# /// script\n# requires-python = '<3.14'\n#\n# dependencies = ['rich', 'Hypha-Bridge[torch] >= 0.1']\n" +
 				"# [tool.uv.sources]\n# hypha_bridge = { path = '..' }\n# ///\nprint(1)\n"),
 			"needs/all.txt":  save("# a comment\npeft\n-r more.txt\nhypha.bridge @ https://example.org/x.whl\n"),
-			"needs/more.txt": save("hypha-bridge-extras\n-r all.txt\n"),
+			"needs/more.txt": save("hypha-bridge-extras\n-r all.txt\n-c pins.txt"),
+			"needs/pins.txt": save("peft<9\n"),
 		})
 		require.NoError(t, err, name)
 		require.Equal(t, &recipe{
 			Python: ">=3.10,<3.14", UV: map[string]any{"sources": map[string]any{}},
 			Dependencies: []string{"blake3>=0.4", "numpy>=1.24", "rich", "torch>=2.4"},
-			Requirements: "peft\nhypha-bridge-extras\nblake3>=0.4\nnumpy>=1.24",
+			Requirements: "peft\nhypha-bridge-extras\nblake3>=0.4\nnumpy>=1.24", Constraints: "peft<9\n",
 		}, got, name)
 	}
 }

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"fmt"
 	"io"
 	"net/http"
@@ -165,7 +164,7 @@ func newRemoveCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "remove ID", Short: "Forget a job that has ended, and free its space",
 		Long: `Forget a job that has ended, with its log and checkpoints, so that it cannot be
-resumed. Its results stay.`,
+resumed. Its results stay, except with --on.`,
 		Example: "  hypha job remove 3f9a1c07be", Args: cobra.ExactArgs(1), ValidArgsFunction: completeJob,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var view jobs.View
@@ -173,7 +172,11 @@ resumed. Its results stay.`,
 				return err
 			}
 			return report(cmd, view, func(w io.Writer) {
-				fmt.Fprintf(w, "Removed job %q (%s). Its results stay in %s\n", view.Name, view.ID, printable.Line(cmp.Or(view.Out, "that host's state")))
+				if view.Out == "" {
+					fmt.Fprintf(w, "Removed job %q (%s), with its results.\n", view.Name, view.ID)
+				} else {
+					fmt.Fprintf(w, "Removed job %q (%s). Its results stay in %s\n", view.Name, view.ID, printable.Line(view.Out))
+				}
 			})
 		},
 	}

@@ -27,6 +27,9 @@ func printJobs(w io.Writer, views []jobs.View) {
 		if v.Queue > 0 {
 			text = humanize.Ordinal(v.Queue) + " in the queue  " + text
 		}
+		if v.Submitter != "" {
+			v.Name += " (of " + cmp.Or(v.SubmitterName, short(v.Submitter)) + ")"
+		}
 		rows = append(rows, []string{v.ID, v.Name, v.Kind, string(v.State), humanize.Time(v.Created), text})
 	}
 	table(w, []string{"ID", "NAME", "KIND", "STATE", "CREATED", "PROGRESS"}, rows)

@@ -89,22 +89,23 @@ func newUsageCommand() *cobra.Command {
 func printUsage(w io.Writer, records []usage.Entry) {
 	var rows, totals [][]string
 	var users []string
-	hours, cost := map[string]float64{}, map[string]float64{}
+	names, hours, cost := map[string]string{}, map[string]float64{}, map[string]float64{}
 	for _, r := range records {
-		user := cmp.Or(r.SchedulerName, short(r.Scheduler))
-		if _, seen := hours[user]; !seen {
+		user := r.Scheduler
+		if names[user] == "" {
 			users = append(users, user)
 		}
+		names[user] = cmp.Or(r.SchedulerName, short(user))
 		hours[user] += r.Resources.CPU * r.Seconds / 3600
 		cost[user] += r.Cost()
 		rows = append(rows, []string{
-			r.Started.Local().Format(time.DateTime), r.After(r.Started).Round(time.Second).String(), user,
+			r.Started.Local().Format(time.DateTime), r.After(r.Started).Round(time.Second).String(), names[user],
 			r.Name, string(r.Role), r.Resources.String(), fmt.Sprintf("%.2f", r.Price), cmp.Or(r.EndedBecause, "-"),
 		})
 	}
 	table(w, []string{"STARTED", "LENGTH", "SCHEDULER", "JOB", "ROLE", "RESOURCES", "PRICE", "ENDED BECAUSE"}, rows)
 	for _, user := range users {
-		totals = append(totals, []string{user, fmt.Sprintf("%.2f", hours[user]), fmt.Sprintf("%.2f", cost[user])})
+		totals = append(totals, []string{names[user], fmt.Sprintf("%.2f", hours[user]), fmt.Sprintf("%.2f", cost[user])})
 	}
 	if len(totals) > 0 {
 		fmt.Fprintln(w)

@@ -20,9 +20,9 @@ func routeOn(cmd *cobra.Command, route string) string {
 	if on == "" {
 		return route
 	} else if strings.Contains(route, "?") {
-		return route + "&on=" + url.QueryEscape(on)
+		return "/on" + route + "&on=" + url.QueryEscape(on)
 	}
-	return route + "?on=" + url.QueryEscape(on)
+	return "/on" + route + "?on=" + url.QueryEscape(on)
 }
 
 // fetchResults copies those of a job on another host to --out, and has the view say where they are.

@@ -53,7 +53,7 @@ changes a job that is waiting or running, and trains one that has succeeded furt
 			if err != nil {
 				return err
 			}
-			return launch(cmd, "/jobs", jobs.Submission{Job: job, Revises: args[0]}, detach)
+			return launch(cmd, "/jobs/revise", jobs.Submission{Job: job, Revises: args[0]}, detach)
 		},
 	}
 	cmd.Flags().BoolVar(&detach, "detach", false, "print the job's id, and leave it running")

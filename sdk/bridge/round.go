@@ -280,11 +280,12 @@ type TrainerReport struct {
 
 // OwnData describes the rows that a trainer has brought.
 type OwnData struct {
-	Rows      int64 `json:"rows"`
-	BatchSize int64 `json:"batch_size"`
-	DropLast  bool  `json:"drop_last,omitempty"`
-	Epochs    int   `json:"epochs,omitempty"` // if its script decides that
-	Limit     int64 `json:"limit,omitempty"`  // ends the run after that many samples
+	Rows      int64  `json:"rows"`
+	BatchSize int64  `json:"batch_size"`
+	DropLast  bool   `json:"drop_last,omitempty"`
+	Epochs    int    `json:"epochs,omitempty"` // if its script decides that
+	Limit     int64  `json:"limit,omitempty"`  // ends the run after that many samples
+	Digest    string `json:"digest,omitempty"` // of which rows they are, as far as it can tell
 }
 
 // Sent is a finished turn.

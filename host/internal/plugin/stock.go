@@ -145,7 +145,7 @@ func (s *Set) startStockChild(ctx context.Context, plugins []*plugin) error {
 		return nil
 	})
 	if err != nil {
-		return fmt.Errorf("starting the stock plugins: %w", err)
+		return fmt.Errorf("stock plugins: %w", err)
 	}
 	var serving sync.WaitGroup
 	for _, p := range plugins {

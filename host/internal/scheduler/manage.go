@@ -13,19 +13,18 @@ import (
 )
 
 // find takes an id, the start of only one, or the name of the latest such job.
-func (s *Scheduler) find(id string) (*job, error) {
-	return s.findAmong(id, func(*job) bool { return true })
-}
+func (s *Scheduler) find(id string) (*job, error) { return s.findFor("", id) }
 
-func (s *Scheduler) findAmong(id string, visible func(*job) bool) (*job, error) {
+// findFor sees only a submitter's jobs. This host, which is "", sees all, but only its own by name.
+func (s *Scheduler) findFor(submitter, id string) (*job, error) {
 	var byPrefix []*job
 	var byName *job
 	for _, j := range s.all() {
 		switch {
-		case !visible(j):
+		case submitter != "" && j.Submitter.ID != submitter:
 		case j.ID == id:
 			return j, nil
-		case j.Spec.Name == id:
+		case j.Spec.Name == id && j.Submitter.ID == submitter:
 			byName = j
 		case id != "" && strings.HasPrefix(j.ID, id):
 			byPrefix = append(byPrefix, j)

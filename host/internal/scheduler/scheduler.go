@@ -145,6 +145,9 @@ func (s *Scheduler) revoke(p peer.ID) {
 		j.mu.Lock()
 		if e := j.execution; e != nil {
 			e.step(func() {
+				if j.Submitter.ID == p.String() {
+					e.End("its submitter was revoked")
+				}
 				for _, m := range e.Participants() {
 					if m.Worker == p.String() {
 						e.Lose(m, "it was revoked")

@@ -73,7 +73,7 @@ func (j *job) receive(sent *Sent) error {
 
 // FindOf returns the id of a job that a submitter has handed in. To it there are no others.
 func (s *Scheduler) FindOf(submitter, id string) (string, error) {
-	j, err := s.findAmong(id, func(j *job) bool { return j.Submitter.ID == submitter })
+	j, err := s.findFor(submitter, id)
 	if err != nil {
 		return "", err
 	}

@@ -99,7 +99,10 @@ func (j *job) describe(full bool) Shared[View] {
 	v := View{
 		ID: j.ID, Name: j.Spec.Name, Kind: j.Spec.Kind, State: j.State, Reason: j.Reason, Created: j.Created,
 		Out: j.Output(), Dataset: j.Spec.Data.Dataset, Workers: []Worker{}, Metrics: map[string]float64{},
-		Cost: j.Cost, Submitter: j.Submitter.ID, SubmitterName: j.nameOf(j.Submitter.ID),
+		Cost: j.Cost, Submitter: j.Submitter.ID,
+	}
+	if v.Submitter != "" {
+		v.SubmitterName = j.nameOf(v.Submitter)
 	}
 	e := j.execution
 	if e == nil || e.work == nil {

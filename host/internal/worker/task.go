@@ -13,6 +13,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -67,14 +68,7 @@ func (w *Worker) startTask(s *slot, spec control.Task) *task {
 			before.cancel()
 			<-before.gone
 		}
-		for _, gone := range displaced {
-			select {
-			case <-gone:
-			case <-t.ctx.Done():
-				return
-			}
-		}
-		t.live(s)
+		t.live(s, displaced)
 	})
 	return t
 }
@@ -83,11 +77,30 @@ func (w *Worker) startTask(s *slot, spec control.Task) *task {
 // its scheduler's, and from those that it has through any other.
 func (t *task) owner() string { return t.lease.Holder.Peer + t.lease.Submitter }
 
-func (t *task) live(s *slot) {
+// awaitRoom shows that it is waiting, since an evicted task may drain for longer than its job would let it stall.
+func (t *task) awaitRoom(displaced []chan struct{}) error {
+	for len(displaced) > 0 {
+		select {
+		case <-displaced[0]:
+			displaced = displaced[1:]
+		case <-time.After(time.Second / 2):
+			t.update(func(s *control.Status) { s.Waited++ })
+		case <-t.ctx.Done():
+			return t.ctx.Err()
+		}
+	}
+	return nil
+}
+
+func (t *task) live(s *slot, displaced []chan struct{}) {
 	var reporting sync.WaitGroup
 	reporting.Go(func() { t.report(s) })
 	reporting.Go(t.reportDownloads)
-	outputs, err := t.run()
+	var outputs []control.File
+	err := t.awaitRoom(displaced)
+	if err == nil {
+		outputs, err = t.run()
+	}
 	t.become(control.Exited, func(s *control.Status) {
 		s.Outputs = outputs
 		if err != nil {

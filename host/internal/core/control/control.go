@@ -166,6 +166,7 @@ type Status struct {
 	Relayed bool    `json:"relayed,omitempty"` // much of that went through a relay
 
 	Prepared int64 `json:"prepared,omitempty"` // bytes in the folder that its executor is preparing
+	Waited   int64 `json:"waited,omitempty"`   // rises while it waits for an evicted task to leave
 
 	Draining bool `json:"draining,omitempty"` // the worker wants to leave
 	Gone     bool `json:"gone,omitempty"`     // it has ended the lease

@@ -266,9 +266,9 @@ func (t *Table) EndPatience() []ID {
 	return t.end(func(l *Lease) bool { return l.State == Orphaned })
 }
 
-// Revoke ends all of a scheduler's leases.
+// Revoke ends all of a scheduler's leases, and those of the jobs that it has handed to others.
 func (t *Table) Revoke(peer string) []ID {
-	return t.end(func(l *Lease) bool { return l.Holder.Peer == peer })
+	return t.end(func(l *Lease) bool { return l.Holder.Peer == peer || l.Submitter == peer })
 }
 
 // Supersede ends what a new request makes void: the job's unanswered offers, and

@@ -44,6 +44,8 @@ type Listing struct {
 	Online  bool      `json:"online"`
 	Seen    time.Time `json:"last_seen,omitzero"`
 	Revoked bool      `json:"revoked,omitempty"`
+
+	certified time.Time // when the certificate that gave its name expires
 }
 
 // list notes a host in good standing. h is nil if only its credential was seen.
@@ -51,6 +53,10 @@ func (d *directory) list(p peer.ID, claimed string, s standing, h *hello) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	entry, known := d.listed[p]
+	if h == nil && s.certificate.Expires.Before(entry.certified) {
+		return // an old credential, as in a warrant, does not bring an old name back
+	}
+	entry.certified = s.certificate.Expires
 	if !known && len(d.listed) >= maxListed {
 		absent := slices.DeleteFunc(slices.Collect(maps.Values(d.listed)), func(l Listing) bool { return l.ID == d.id || d.isConnected(l.ID) })
 		delete(d.listed, slices.MinFunc(absent, func(a, b Listing) int { return a.Seen.Compare(b.Seen) }).ID)

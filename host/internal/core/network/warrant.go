@@ -42,5 +42,8 @@ func (n *Network) CheckWarrant(bearer peer.ID, text json.RawMessage) (peer.ID, e
 	if valid, _ := key.Verify(w.signed(bearer), w.Signature); !valid {
 		return "", errors.New("it was not signed for this scheduler")
 	}
+	if !n.Private() && n.Profile(w.From).Name != "" {
+		return w.From, n.Verify(w.From, w.Credential, Scheduler) // nothing would show which name is the later
+	}
 	return w.From, n.Introduce(w.From, w.Credential, Scheduler)
 }

@@ -29,6 +29,13 @@ func (g *gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			fmt.Sprintf("this job does not answer to the name %.100q; add it to serve.hosts in the job file", socket.HostName(r.Host)))
 	case g.APIKey == "":
 		g.next.ServeHTTP(w, r)
+	case r.Method == http.MethodOptions && r.Header.Get("Access-Control-Request-Method") != "" && !g.hasKey(r):
+		// A browser sends no key with a preflight. The replica's own reply still decides whether a page may read it.
+		w.Header().Set("Access-Control-Allow-Origin", "*")
+		w.Header().Set("Access-Control-Allow-Methods", "*")
+		w.Header().Set("Access-Control-Allow-Headers", "*, Authorization")
+		w.Header().Set("Connection", "close")
+		w.WriteHeader(http.StatusNoContent)
 	case !g.hasKey(r):
 		w.Header().Set("WWW-Authenticate", "Bearer")
 		g.refuse(w, http.StatusUnauthorized, "invalid_api_key", "the API key is missing or wrong; send this job's serve.api_key as `Authorization: Bearer KEY`")

@@ -41,6 +41,14 @@ func TestTheGateWantsAKnownNameAndTheKeyWhichItKeepsToItself(t *testing.T) {
 	}
 }
 
+func TestAPreflightNeedsNoKeyAndReachesNoReplica(t *testing.T) {
+	w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodOptions, "http://localhost/", nil)
+	r.Header.Set("Access-Control-Request-Method", "POST")
+	(&gate{Serve: jobfile.Serve{APIKey: "k"}, next: http.NotFoundHandler()}).ServeHTTP(w, r)
+	require.Equal(t, http.StatusNoContent, w.Code)
+	require.Contains(t, w.Header().Get("Access-Control-Allow-Headers"), "Authorization")
+}
+
 func TestTheURLIsOneThatThisMachineCanOpen(t *testing.T) {
 	for address, want := range map[string]string{"0.0.0.0:80": "127.0.0.1:80", "[::]:80": "127.0.0.1:80", "[::1]:80": "[::1]:80"} {
 		require.Equal(t, "http://"+want, localURL(netip.MustParseAddrPort(address)))

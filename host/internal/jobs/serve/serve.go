@@ -3,12 +3,13 @@
 package serve
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"net"
 	"net/netip"
+	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
@@ -98,9 +99,17 @@ func (k Kind) Begin(e *scheduler.Execution) (scheduler.Work, error) {
 		s.balancer.Close()
 		server.Close()
 	})
+	var withheld []string
+	for _, f := range e.Files {
+		if s.holdsKey(f) {
+			withheld = append(withheld, f.Path)
+		} else {
+			s.files = append(s.files, f)
+		}
+	}
 	e.Do(func() {
-		if s.files = slices.DeleteFunc(slices.Clone(e.Files), s.holdsKey); len(s.files) < len(e.Files) {
-			e.Note("%s is not sent to workers, because it holds serve.api_key", s.file.File)
+		for _, path := range withheld {
+			e.Note("%s is not sent to workers, because it holds serve.api_key", path)
 		}
 		e.Remember(saved)
 		err = e.Store.Write(e.ID, e.Record)
@@ -108,9 +117,19 @@ func (k Kind) Begin(e *scheduler.Execution) (scheduler.Work, error) {
 	return s, err
 }
 
-// holdsKey finds the job file, which a folder among its files may bring along.
+// holdsKey finds the job file and its copies, which a folder among its files may bring along.
 func (s *serving) holdsKey(f control.File) bool {
-	return s.file.Serve.APIKey != "" && strings.HasSuffix(filepath.Join(s.file.Dir, s.file.File), "/"+f.Path)
+	key := s.file.Serve.APIKey
+	if key != "" && strings.HasSuffix(filepath.Join(s.file.Dir, s.file.File), "/"+f.Path) {
+		return true
+	}
+	// A shorter key may well be a word of any text, and a larger file is no config.
+	const leastSought, mostSearched = 8, 1 << 20
+	if len(key) < leastSought || f.Blob.Size > mostSearched {
+		return false
+	}
+	text, _ := os.ReadFile(s.Shelf.Path(f.Blob.Digest)) // nor can a worker read it, then
+	return bytes.Contains(text, []byte(key))
 }
 
 // Needs asks for the minimum only while there is no replica at all, since any

@@ -107,7 +107,7 @@ func (t *training) needed() (needed []bridge.Blob) {
 // Revise implements scheduler.Reviser.
 func (Kind) Revise(tx store.Tx, changed []string) (fixed []string, err error) {
 	var stored []storedCheckpoint
-	if err := tx.Get(checkpointsTable, "", &stored); err != nil || len(stored) == 0 || stored[0].Version == 0 {
+	if err := tx.Get(checkpointsTable, "", &stored); err != nil || len(stored) == 0 || stored[0].Version == 0 || stored[0].Tally.Still > 0 {
 		return nil, err
 	}
 	if slices.Contains(changed, "train.codec") {

@@ -115,7 +115,7 @@ func (c *Crew) Blame(what string, m *Participant, count *int, cause string) bool
 	if its {
 		pause := backoff(r.failures, maxBackoff)
 		c.Note("%s is set aside for %v, because it fails where others do not", m.Worker, pause)
-		c.setAside(r, pause, "is set aside after a failure: "+gist(cause))
+		c.setAside(r, pause, "is set aside after a failure: "+Gist(cause))
 		return true
 	}
 	if *count++; witnesses == 0 {
@@ -132,7 +132,7 @@ func (c *Crew) sitOut(m *Participant, cause string) {
 	r.outages++
 	pause := backoff(r.outages, maxOutageBackoff)
 	c.Note("%s %s could not reach what it needs, and may try again in %v: %.2000s", m.Role, m.Worker, pause, cause)
-	c.setAside(r, pause, "is waiting for the network: "+gist(cause))
+	c.setAside(r, pause, "is waiting for the network: "+Gist(cause))
 }
 
 func (c *Crew) setAside(r *record, pause time.Duration, why string) {
@@ -144,8 +144,8 @@ func backoff(times int, limit time.Duration) time.Duration {
 	return min(firstBackoff<<min(times-1, 16), limit)
 }
 
-// gist is the last line of a task's error, where most programs give the cause.
-func gist(cause string) string {
+// Gist is the last line of a task's error, where most programs give the cause.
+func Gist(cause string) string {
 	lines := strings.Split(strings.TrimSpace(cause), "\n")
 	return printable.Brief(fmt.Sprintf("%.200s", strings.TrimSpace(lines[len(lines)-1])))
 }

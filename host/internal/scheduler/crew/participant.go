@@ -129,6 +129,9 @@ func (c *Crew) Observe(m *Participant, status control.Status) {
 		if m.Status.Number == 0 && m.order != nil {
 			c.Instruct(m, m.compose) // orders that overtook the task's start were dropped
 		}
+		if status.Waited > 0 && m.Status.Waited == 0 {
+			c.Note("%s %s waits for the task that it has displaced to leave", m.Role, m.Worker)
+		}
 		c.moved += max(status.Moved-max(m.Status.Moved, m.Found.Moved), 0)
 		m.Status = status
 	}

@@ -110,6 +110,8 @@ func Call(ctx context.Context, stateDir, method, route string, in, out any) erro
 		return err
 	case resp.StatusCode == http.StatusUnauthorized:
 		return noHost // the token is that of a host that has since been replaced
+	case resp.StatusCode == http.StatusNotFound:
+		return fmt.Errorf("the host on %s is older than this command; restart it with this hypha", stateDir)
 	case resp.StatusCode == http.StatusBadGateway:
 		return awayError(strings.TrimSpace(string(text)))
 	case resp.StatusCode != http.StatusOK:

@@ -34,9 +34,13 @@ func (a *API) Handler() http.Handler {
 	query("GET /usage", a.usage)
 
 	id := func(r *http.Request) string { return r.URL.Query().Get("id") } // a name may hold anything
-	mux.Handle("POST /jobs", atDesk(a, func(d jobs.Desk, r *http.Request, sub jobs.Submission) (any, error) {
+	submit := atDesk(a, func(d jobs.Desk, r *http.Request, sub jobs.Submission) (any, error) {
 		return d.Submit(r.Context(), sub)
-	}))
+	})
+	mux.Handle("POST /jobs", submit)
+	// A host of the first release would ignore a field or a parameter, and so start the wrong job. It lacks these.
+	mux.Handle("POST /jobs/revise", submit)
+	mux.Handle("/on/", http.StripPrefix("/on", mux))
 	mux.Handle("GET /jobs", atDesk(a, func(d jobs.Desk, r *http.Request, _ *struct{}) (any, error) { return d.List(r.Context()) }))
 	for _, verb := range jobs.Verbs {
 		method := http.MethodPost

@@ -112,6 +112,9 @@ func (d *Desk) act(ctx context.Context, from peer.ID, a action) (jobs.View, erro
 		return jobs.View{}, err
 	}
 	view, err := jobs.Local{Scheduler: d.Scheduler}.Act(ctx, a.Verb, id)
+	if err == nil && a.Verb == "remove" && tree.Within(d.Scheduler.Dir, view.Out) {
+		err = os.RemoveAll(filepath.Dir(view.Out)) // nobody could reach its results any more
+	}
 	return withoutPaths(view), err
 }
 

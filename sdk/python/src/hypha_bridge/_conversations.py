@@ -42,8 +42,8 @@ class Fields:
         return lists or (prompts and completions)
 
 
-def are_in(sources: Iterable[Path], encoding: str | None) -> bool:
-    """Tell whether the first record of the first file is a conversation."""
+def are_in(sources: Iterable[Path], encoding: str | None, *, for_chat: bool = True) -> bool:
+    """Tell whether the first record of the first file is a conversation. One with text too is only for a chat model."""
     path, as_table = next(_documents.files(sources), (None, False))
     if path is None or not as_table:
         return False
@@ -54,6 +54,8 @@ def are_in(sources: Iterable[Path], encoding: str | None) -> bool:
         return False
     names = _folded(record) if isinstance(record, dict) else {}
     if Fields().fit(names) and "text" in names:
+        if not for_chat:
+            return False
         print(f"note: {path} is read as conversations; for its plain text, give --text text", file=sys.stderr)
     return Fields().fit(names)
 
@@ -95,7 +97,7 @@ def _parse(record: Mapping[str, Any], fields: Fields) -> tuple[list[_chat.Messag
         for at in range(len(given), len(written))
         if messages[at]["role"] == "assistant" and written[at].get("weight") != 0
     ]
-    if (system := _text(record, "system")) and messages[0]["role"] != "system":
+    if (system := _text(record, "system") or _text(record, "system_prompt")) and messages[0]["role"] != "system":
         return [_with_unix_lines({"role": "system", "content": system}), *messages], [at + 1 for at in answers]
     return messages, answers
 
@@ -111,7 +113,10 @@ def _exchange(record: Mapping[str, Any], fields: Fields) -> tuple[list[Any], lis
     if isinstance(record[asked], list):
         given = record[asked]
     else:
-        details = ("input", "context") if asked == "instruction" else ("context",) if asked == "question" else ()
+        # A user who has named the columns wants no others. A ready-made prompt may quote its own.
+        others = [name for name in ("question", "input", "context") if fields.lists and name != answered]
+        quoted = _text(record, asked) if asked == "prompt" else ""
+        details = [name for name in others if name != asked and _text(record, name) not in quoted]
         question = "\n\n".join(filter(None, (_text(record, name) for name in (asked, *details))))
         given = [*_history(record), {"role": "user", "content": question}]
     if isinstance(record[answered], list):

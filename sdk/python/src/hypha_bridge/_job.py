@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, SupportsFloat
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from ._training.alone import Alone
     from ._training.loop import Loop
 
+_ONCE = "job.batches() runs through all the epochs, so call it once, and set data.epochs"
 _ELSEWHERE = (
     "job.batches() must be read in the process that trains, since the job changes the model between batches; "
     "give your DataLoader to job.batches(), or set num_workers=0"
@@ -136,7 +138,9 @@ class Job:
         if os.getpid() != self._process:
             raise HyphaError(_ELSEWHERE)
         if self._begun and in_job():
-            raise HyphaError("job.batches() runs through all the epochs, so call it once, and set data.epochs")
+            raise HyphaError(_ONCE)
+        if self._begun:
+            warnings.warn(f"in a job, {_ONCE}", stacklevel=3)
         self._begun = True
         return self._iterate(data, terms)
 

@@ -58,6 +58,7 @@ class _Part(pl.Callback):  # type: ignore[misc]
         self._progress: list[float] = []  # at each batch that has been read ahead
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
+        _refuse_what_is_lost(trainer)
         accumulate, size = trainer.accumulate_grad_batches, getattr(self._loader, "batch_size", None) or 1
         self._length = trainer.num_training_batches
         planned = [trainer.max_epochs * self._length] if (trainer.max_epochs or -1) > 0 else []
@@ -73,8 +74,17 @@ class _Part(pl.Callback):  # type: ignore[misc]
             terms = terms._replace(epochs=epochs, limit=0 if whole else min(planned) * size)
         self.job = Job(module, None, self._export)
         self._batches = self.job._batches(self._loader, terms)
-        if trainer.val_check_batch == self._length:
-            trainer.val_check_batch = math.inf  # at the end of each epoch, however few of its batches are ours
+        self._every, self._checks = trainer.val_check_batch, 0  # in batches of the whole job; None if by the clock
+        if self._every == self._length:
+            trainer.val_check_batch, self._every = math.inf, None  # at each epoch's end, however few batches are ours
+
+    def on_train_epoch_start(self, trainer: Any, module: Any) -> None:
+        if self._epoch < 0:
+            # Lightning opened the loader before there was a job, and kept its length as a limit.
+            trainer.fit_loop._combined_loader.limits = None
+            iter(trainer.fit_loop._data_fetcher)
+            if not self._progress:
+                raise StopIteration  # the job is over, and callbacks would miss their metrics after an empty epoch
 
     def epoch(self) -> Iterator[Any]:
         assert self.job
@@ -94,6 +104,9 @@ class _Part(pl.Callback):  # type: ignore[misc]
         progress = self._progress.pop(0)
         epoch, counts = int(progress * self._epochs + 1e-9), trainer.fit_loop.epoch_progress.current
         counts.processed = counts.completed = max(counts.completed, epoch)
+        if self._every:
+            before, self._checks = self._checks, int((progress * self._epochs * self._length + 1) / self._every)
+            trainer.val_check_batch = 1 if self._checks > before else sys.maxsize
         for config in trainer.lr_scheduler_configs:
             done = progress * self._steps if config.interval == "step" else epoch
             catch_up(config.scheduler, done / config.frequency)
@@ -122,6 +135,17 @@ class _Part(pl.Callback):  # type: ignore[misc]
 
     def _export(self, folder: Path) -> None:
         self._trainer.save_checkpoint(folder / "model.ckpt", weights_only=True)
+
+
+def _refuse_what_is_lost(trainer: Any) -> None:
+    if trainer.ckpt_path:
+        raise HyphaError("a job keeps its own checkpoints; remove ckpt_path, and use hypha job resume")
+    for callback in trainer.callbacks:
+        if any(kind.__name__.endswith("WeightAveraging") for kind in type(callback).__mro__):
+            raise HyphaError(
+                f"{type(callback).__name__} keeps its average outside the model, so the job's result would lack it; "
+                "remove it, or keep the average in the model with register_buffer"
+            )
 
 
 class _Epochs:

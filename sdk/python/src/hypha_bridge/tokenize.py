@@ -128,8 +128,12 @@ def _write_conversations(options: argparse.Namespace, tokenizer: Any, **common: 
 def _main() -> None:
     options = _options()
     with exit_on_error("hypha_bridge.tokenize"):
-        is_chat = options.prompt or (not options.text and _conversations.are_in(options.sources, options.encoding))
-        write, tokenizer = _write_conversations if is_chat else _write_text, _tokenizer(options.model)
+        tokenizer = _tokenizer(options.model)
+        is_chat = options.prompt or (
+            not options.text
+            and _conversations.are_in(options.sources, options.encoding, for_chat=bool(tokenizer.chat_template))
+        )
+        write = _write_conversations if is_chat else _write_text
         written = write(options, tokenizer, holdout=options.holdout, seed=options.seed, vocabulary=len(tokenizer))
         print(f"{options.out}: {written}")
 

@@ -54,6 +54,10 @@ class Trainer(transformers.Trainer):  # type: ignore[misc]
         group = self._part.next_step()
         return super().get_batch_samples(iter(group), len(group), *more) if group else ([], None)
 
+    def _load_best_model(self) -> None:
+        if not self._part:  # in a job, it would send this trainer's old weights as its update
+            super()._load_best_model()
+
     def training_step(self, *arguments: Any, **options: Any) -> Any:
         loss = super().training_step(*arguments, **options)
         if self._part:
@@ -91,7 +95,8 @@ class _Part(transformers.TrainerCallback):  # type: ignore[misc]
         group, self._waiting = self._waiting or next(self._batches, []), []
         if not group:
             self._over = trainer.control.should_training_stop = True
-            trainer.state.epoch = self._epochs
+            if (trainer.state.epoch or 0) > self._epochs - 1:  # or another trainer has stopped the job early
+                trainer.state.epoch = self._epochs
             return []
         before, self._epoch = self._epoch, max(self._epoch, int(self._job.progress * self._epochs + 1e-9))
         if 0 <= before < self._epoch:

@@ -11,7 +11,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from harness import ROOT, run, run_job
+from harness import ROOT, SCRIPTS, job_file, run, run_job
 
 EXAMPLES = ROOT / "examples/scripts"
 
@@ -89,6 +89,14 @@ def test_lightning_keeps_its_epochs_and_its_checkpoint_loads(folder):
     assert accuracy(model.network) == pytest.approx(job["metrics"]["test_accuracy"])
     assert job["metrics"]["test_accuracy"] > 0.8
     model.load_state_dict(load_file(job["checkpoint"]))
+
+
+def test_lightning_steps_every_row_that_counts_and_stops_early(tmp_path):
+    executor = {"command": ["python3", SCRIPTS / "lit_rows.py"]}
+    train = {"samples_per_round": 160, "grace": "1m"}
+    job = run_job(job_file(tmp_path, kind="train", executor=executor, train=train), "--local", 2)
+    assert 2 * 403 < job["samples"] < 10 * 403
+    assert sum(map(int, re.findall(r"stepped (\d+) rows", job["log"]))) >= job["samples"]
 
 
 def test_sites_learn_each_others_classes_and_pool_their_scores(folder):

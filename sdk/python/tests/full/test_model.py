@@ -117,7 +117,7 @@ def test_evaluation_weighs_by_rows_and_restores_each_layers_mode():
         seen.append((model.training, torch.is_grad_enabled()))
         return {"loss": torch.tensor(len(seen))}
 
-    assert adapt(module, evaluate).evaluate(iter([Batch(3, {}), Batch(1, {})])) == {"loss": 1.25}
+    assert adapt(module, evaluate).evaluate(iter([Batch(3, {}), Batch(1, {})])) == ({"loss": 1.25}, 4)
     assert set(seen) == {(False, False)}
     assert (module.conv.training, module.norm.training) == (True, False)
 

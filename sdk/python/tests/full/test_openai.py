@@ -221,3 +221,32 @@ def test_failure_of_the_model_is_an_error_and_the_replica_goes_on(llama, failing
         with pytest.raises(openai.APIError, match="the model failed: out of memory"):
             list(llama.complete(stream=stream, **ENDLESS))
     assert llama.complete(temperature=0).choices[0].text == llama.greedy("a", 16)
+
+
+def test_health_fails_while_the_model_fails_on_any_input_or_hangs(tmp_path, monkeypatch):
+    def health():
+        with closing(http.client.HTTPConnection(*it.address)) as connection:
+            connection.request("GET", "/health")
+            return connection.getresponse().status
+
+    def fail_passes(count):
+        faults = [RuntimeError("a fault of the device")] * count
+
+        def before_pass():
+            if faults:
+                raise faults.pop()
+
+        it.before_pass = before_pass
+        with pytest.raises(openai.InternalServerError):
+            it.complete(max_tokens=1)
+
+    with replica(tmp_path) as it:
+        fail_passes(1)
+        assert health() == 200
+        monkeypatch.setattr(_engine, "_HUNG", 0)
+        with ThreadPoolExecutor() as pool, held(it):
+            pool.submit(it.complete, max_tokens=1)
+            until(lambda: health() == 500)
+        until(lambda: health() == 200)
+        fail_passes(2)
+        assert health() == 500

@@ -45,7 +45,8 @@ def test_each_row_is_in_the_model_once_an_epoch(tmp_path, wish):
 
 
 def test_last_batches_that_the_script_never_steps_are_as_in_its_plain_twin(tmp_path):
-    job = tally(tmp_path, accumulate=4)
+    job = tally(tmp_path, accumulate=4, again=True)
+    assert "call it once, and set data.epochs" in job["warnings"][0]
     assert (job["samples"], sum(job["counts"])) == (202, 48 * 4)
     assert "count as skipped" in job["log"]
 
@@ -77,9 +78,10 @@ def test_sharded_ranks_are_one_trainer(tmp_path):
         ({"rate": 0, "rows": 16}, "32 samples have changed no weight"),
         ({"diverge": True}, "its final test_mean is not a finite number"),
         ({"trainers": 2, "odd": True, "pause": 1}, r"its data has 10[12] rows, and the job's has 10[12]"),
+        ({"trainers": 2, "split": True, "pause": 1}, "give random_split a seed"),
         ({"launcher": TORCHRUN, "fail": 3}, r"KeyError: \"the script's own\"\s*=+\s*python3: exit status 1$"),
     ],
-    ids=["deep copy", "no change", "divergence", "lengths", "error under torchrun"],
+    ids=["deep copy", "no change", "divergence", "lengths", "unseeded split", "error under torchrun"],
 )
 def test_job_fails_with_the_cause(tmp_path, wish, cause):
     job = tally(tmp_path, expect="failed", **wish)

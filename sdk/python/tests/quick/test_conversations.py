@@ -29,6 +29,9 @@ SAVED = {
     "alpaca.json": line(instruction="Größe?", input="of it", output=ANSWER, text="all of it"),
     "gap.jsonl": line(instruction=ASKED, input=float("nan"), output=ANSWER),
     "dolly.jsonl": line(instruction="Größe?", context="of it", response=ANSWER),
+    "asked twice.jsonl": line(instruction="Größe?", question="of it", answer=ANSWER),
+    "context.jsonl": line(prompt="Größe?", context="of it", completion=ANSWER),
+    "quoted.jsonl": line(prompt=ASKED, question="Größe?", completion=ANSWER),
     "excel.csv": f'FAQ;\n;\nQuestion;Answer\n"{ASKED}";{ANSWER}\n;\n'.replace("\n", "\r\n").encode("cp1252"),
     "alpaca.tsv": f"instruction\tinput\toutput\nGröße?\tof it\t{ANSWER}".encode("utf-8-sig"),
     "json.csv": f"id,messages\n1,{cell(json.dumps(MESSAGES))}".encode(),
@@ -87,3 +90,8 @@ def test_bad_record_is_named_by_its_line(tmp_path, bad, cause):
 def test_plain_text_is_not_taken_for_conversations(tmp_path, name, content):
     (tmp_path / name).write_text(content)
     assert not _conversations.are_in([tmp_path], None)
+
+
+def test_a_table_with_text_too_stays_text_for_a_model_without_a_template(tmp_path):
+    (tmp_path / "alpaca.json").write_bytes(SAVED["alpaca.json"])
+    assert not _conversations.are_in([tmp_path], None, for_chat=False)

@@ -40,6 +40,7 @@ type finding struct {
 	detail   string
 	requests int  // in progress
 	answered bool // it began a reply
+	unready  bool // it said so, which no reply to a request makes up for
 	moved    bool // bytes of a body came or went
 }
 
@@ -62,7 +63,7 @@ func (c *chart) add(now time.Time, f finding) (_ Health, why string) {
 		}
 		return now.Sub(*since)
 	}
-	quiet := f.outcome == silent && !f.answered
+	quiet := f.outcome == silent && (!f.answered || f.unready)
 	unwell := lasted(&c.unwell, quiet || f.outcome == failed)
 	idle := lasted(&c.idle, quiet && f.requests == 0)
 	still := lasted(&c.still, quiet && !f.moved)

@@ -107,6 +107,7 @@ func TestAReplicaThatHangsOrFailsIsReplacedAndABusyOneIsNot(t *testing.T) {
 		"its worker is cut off":     {patient{dial: errors.New("no route")}, "ill 2s"},
 		"one long request":          {patient{probe: answers(0, time.Minute), clients: 1, work: time.Minute}, "busy 7s, well 1m2s"},
 		"unavailable while busy":    {patient{probe: answers(503, time.Minute), clients: 1, work: time.Minute}, "busy 2s, well 1m0s"},
+		"unavailable but answering": {patient{probe: answers(503, forever), clients: 2, work: 1500 * time.Millisecond}, "busy 2s, ill 4s, dead 14s"},
 		"one long stream":           {patient{probe: answers(0, forever), clients: 1, work: forever, streams: true}, "busy 12s"},
 		"answers all but the probe": {patient{probe: answers(0, time.Minute), clients: 70, work: time.Second}, ""},
 	} {

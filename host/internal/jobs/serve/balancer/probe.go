@@ -69,7 +69,7 @@ func (r *Backend) probe(ctx context.Context, path string) finding {
 	case status/100 == 2:
 		return finding{outcome: passed}
 	case status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable:
-		return finding{outcome: silent, detail: detail}
+		return finding{outcome: silent, detail: detail, unready: status == http.StatusServiceUnavailable}
 	}
 	return finding{outcome: failed, detail: detail}
 }

@@ -65,7 +65,7 @@ type joined struct {
 	*crew.Participant
 	used      int64 // the run's samples when it joined
 	gathering bool  // it has exited, and its files are on their way
-	moved     int64 // the bytes that it had downloaded and installed when it last said
+	moved     int64 // how far its downloads, its installing and its wait for room had got
 }
 
 // New returns a course. Call it within a step of the crew.
@@ -119,7 +119,7 @@ func (c *Course) Update(m *crew.Participant) {
 	if m.Draining() {
 		c.Run.Drain(m.ID, c.Crew.Now())
 	}
-	if j, moved := c.participants[m.ID], m.Status.Moved+m.Status.Prepared; moved > j.moved {
+	if j, moved := c.participants[m.ID], m.Status.Moved+m.Status.Prepared+m.Status.Waited; moved > j.moved {
 		j.moved = moved
 		c.Run.Fetched(m.ID, c.Crew.Now())
 	}
@@ -140,6 +140,7 @@ func (c *Course) Update(m *crew.Participant) {
 	case c.Run.Excused(m.ID):
 		if m.Status.Error != "" {
 			c.Crew.Note("%s %s failed after its work was done: %.2000s", m.Role, m.Worker, m.Status.Error)
+			c.Run.FailedLate(crew.Gist(m.Status.Error))
 		}
 		c.Crew.Dismiss(m)
 	default:

@@ -9,6 +9,7 @@ package ledger
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 )
 
@@ -57,10 +58,11 @@ func New(rows []int64, epochs int, seed uint64) *Ledger {
 
 // A Length describes data that trainers have of their own. Each epoch of it is one slice.
 type Length struct {
-	Rows    int64 `json:"rows"`
-	Dropped int64 `json:"dropped,omitempty"` // from the end of each epoch
-	Epochs  int   `json:"epochs"`
-	Limit   int64 `json:"limit,omitempty"` // on the rows of all epochs
+	Rows    int64  `json:"rows"`
+	Dropped int64  `json:"dropped,omitempty"` // from the end of each epoch
+	Epochs  int    `json:"epochs"`
+	Limit   int64  `json:"limit,omitempty"`  // on the rows of all epochs
+	Digest  string `json:"digest,omitempty"` // tells other rows of the same number apart
 }
 
 func (n Length) pool(seed uint64) *pool {
@@ -81,6 +83,8 @@ func (l *Ledger) Open(site string, n Length, extend bool) error {
 	}
 	if p.own.Rows != n.Rows {
 		return fmt.Errorf("its data has %d rows, and the job's has %d", n.Rows, p.own.Rows)
+	} else if p.own.Digest != n.Digest {
+		return errors.New("it has picked other rows than the job's, so give random_split a seed")
 	}
 	if n.Dropped, p.away = p.own.Dropped, false; extend && n != *p.own {
 		longer := n.pool(l.seed)

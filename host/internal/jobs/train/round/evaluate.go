@@ -170,6 +170,8 @@ func (s *scorer) conclude(e *evaluation, now time.Time) {
 	}
 	if e.Final && len(e.notFinite) > 0 {
 		s.effects.Failure = diverged(e.notFinite)
+	} else if still := s.books.tally.Still; e.Final && still > 0 {
+		s.effects.Failure = unchanged(still)
 	} else if e.Final {
 		files := map[string]bridge.Blob{}
 		for name, blob := range result.Files {

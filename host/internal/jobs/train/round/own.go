@@ -62,7 +62,7 @@ func (r *Run) lengthOf(own *bridge.OwnData) (ledger.Length, error) {
 	case own.Epochs > 0 && r.cfg.Epochs > 1 && own.Epochs != r.cfg.Epochs:
 		return ledger.Length{}, fmt.Errorf("its script trains for %d epochs, and data.epochs is %d; remove data.epochs", own.Epochs, r.cfg.Epochs)
 	}
-	length := ledger.Length{Rows: own.Rows, Epochs: cmp.Or(own.Epochs, r.cfg.Epochs), Limit: own.Limit}
+	length := ledger.Length{Rows: own.Rows, Epochs: cmp.Or(own.Epochs, r.cfg.Epochs), Limit: own.Limit, Digest: fmt.Sprintf("%.64s", own.Digest)}
 	if own.DropLast || r.cfg.DropLast {
 		if length.Dropped = own.Rows % own.BatchSize; length.Dropped == own.Rows {
 			return length, fmt.Errorf("its %d rows do not fill a batch of %d, and drop_last leaves none; lower the batch size", own.Rows, own.BatchSize)

@@ -22,9 +22,18 @@ func (r *Run) watchWeights(t *turn, before int64) {
 	}
 	*still = s.ledger.Used()
 	if s.trained() || *still >= max(stillBatches*r.cfg.Training.BatchSize, s.ledger.Total()/stillShare) {
-		r.effects.Failure = fmt.Sprintf("%d samples have changed no weight; check that the script calls backward() and optimizer.step() "+
-			"inside its loop, on the very model that it gave to join, with a learning rate above 0", *still)
+		r.effects.Failure = unchanged(*still)
 	}
+}
+
+func unchanged(samples int64) string {
+	return fmt.Sprintf("%d samples have changed no weight; check that the script calls backward() and optimizer.step() "+
+		"inside its loop, on the very model that it gave to join, with a learning rate above 0", samples)
+}
+
+// FailedLate takes in the error of a script whose work was done. It may have meant to train on.
+func (r *Run) FailedLate(gist string) {
+	r.tuner.warn("a script failed after its last batch: %s", gist)
 }
 
 func diverged(names []string) string {

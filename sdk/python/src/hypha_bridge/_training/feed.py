@@ -1,6 +1,7 @@
 """Loads the batches that a job names from the script's own DataLoader or Dataset."""
 
 import functools
+import hashlib
 import secrets
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence, Sized
@@ -69,7 +70,8 @@ class Feed:
         size, drop_last = (batcher.batch_size, batcher.drop_last) if self._batched else (1, False)
         self._size = size * (ranks.size if loader is source else 1)  # a loader's batch is one rank's
         ahead = 2 * workers * ((loader.prefetch_factor or 0) + 1)
-        self.own = Own(rows, self._size * max(group, 1), drop_last, ahead=-(-ahead // max(group, 1)))
+        digest = _digest([self._indices, *_picks(loader.dataset)])
+        self.own = Own(rows, self._size * max(group, 1), drop_last, digest=digest, ahead=-(-ahead // max(group, 1)))
         requests = _Requests(self)
         sampling: Any = {"batch_sampler": requests} if self._batched else {"sampler": requests, "batch_size": None}
         self._loader = data.DataLoader(
@@ -147,6 +149,25 @@ def _read_sampler(loader: data.DataLoader[Any]) -> tuple[Sequence[Any], bool]:
         f"the loader's {_name(sampler)} cannot be honoured, since a job trains on each row once in an epoch, and "
         "chooses the batches; use shuffle and batch_size instead, with a Subset to choose rows or repeat them"
     )
+
+
+def _picks(dataset: Any) -> Iterator[Any]:
+    """Yield the indices by which a dataset picks its rows from others, as after a random split."""
+    if isinstance(dataset, data.Subset):
+        yield dataset.indices
+        yield from _picks(dataset.dataset)
+    elif isinstance(dataset, data.ConcatDataset):
+        for part in dataset.datasets:
+            yield from _picks(part)
+    elif hasattr(getattr(dataset, "_indices", None), "column"):  # of Hugging Face's datasets
+        yield dataset._indices.column(0).to_numpy()
+
+
+def _digest(picks: Iterable[Any]) -> str:
+    hashed = hashlib.sha256()
+    for indices in picks:
+        hashed.update(str(indices).encode() if isinstance(indices, range) else np.asarray(indices).tobytes())
+    return hashed.hexdigest()[:16]
 
 
 def _is(sampler: object, kind: Any) -> bool:

@@ -19,13 +19,16 @@ class Own:
     """Unless the job sets its own."""
     limit: int = 0
     """The samples after which the run ends, if that is before its last epoch does."""
+    digest: str = ""
+    """Of which rows they are, as far as their indices show it."""
     ahead: int = 0
     """How many batches it loads before they are needed."""
     scan: Callable[[], Iterator[Batch]] = lambda: iter(())
     """Yields its test rows."""
 
     def report(self) -> dict[str, object]:
-        return {name: getattr(self, name) for name in ("rows", "batch_size", "drop_last", "epochs", "limit")}
+        names = ("rows", "batch_size", "drop_last", "epochs", "limit", "digest")
+        return {name: getattr(self, name) for name in names}
 
     def take(self, turns: Sequence[Turn], done: int) -> Batch | None:
         """Return the next batch of the first turn, with those that will probably follow it."""

@@ -1,6 +1,7 @@
 """The threads that generate, and the queue before them."""
 
 import threading
+import time
 import traceback
 from collections import deque
 from http import HTTPStatus
@@ -15,6 +16,7 @@ from ._sequence import Sequence
 
 MAX_WAITING = 128  # sequences, beyond those that are being generated; half of the server's connections
 _READ_AT_ONCE = 256  # tokens of prompts between two steps, so that a long one does not stop the others' streams
+_HUNG = 300  # seconds in one pass, which a model that is fit to serve never needs
 
 
 class Engine:
@@ -27,6 +29,10 @@ class Engine:
         self._waiting: deque[Sequence] = deque()
         self._live: list[Sequence] = []  # those that wait too
         self._closed = False
+        self._failing = False  # on any input, as after a fault of its device
+        self._passing, self._moved = 0, time.monotonic()  # passes through the model; when one last began or ended
+        model.register_forward_pre_hook(lambda *_: self._count_pass(+1))
+        model.register_forward_hook(lambda *_: self._count_pass(-1), always_call=True)
         work, count = (self._in_a_batch, 1) if self.is_batched else (self._one_by_one, size)
         self._threads = [threading.Thread(target=work, daemon=True) for _ in range(count)]
         for thread in self._threads:
@@ -55,6 +61,14 @@ class Engine:
     def in_progress(self) -> int:
         return len(self._live)
 
+    @property
+    def is_broken(self) -> bool:
+        return self._failing or (self._passing > 0 and time.monotonic() - self._moved > _HUNG)
+
+    def _count_pass(self, change: int) -> None:
+        with self._changed:
+            self._passing, self._moved = self._passing + change, time.monotonic()
+
     def close(self, patience: float) -> None:
         """Give what is in progress some seconds to finish."""
         with self._changed:
@@ -65,6 +79,17 @@ class Engine:
                 sequence.fail(Refusal("this replica has been stopped; try again", HTTPStatus.SERVICE_UNAVAILABLE))
         for thread in self._threads:
             thread.join()
+
+    def _fail(self, sequences: list[Sequence], error: Exception) -> None:
+        traceback.print_exception(error)
+        try:
+            with torch.inference_mode():
+                float(self._model(torch.tensor([[4]], device=self._model.device)).logits.sum())
+            self._failing = False
+        except Exception:
+            self._failing = True
+        for sequence in sequences:
+            sequence.fail(Refusal(f"the model failed: {error!s:.300}", HTTPStatus.INTERNAL_SERVER_ERROR))
 
     def _next(self, wait: bool) -> Sequence | None:
         with self._changed:
@@ -88,7 +113,7 @@ class Engine:
                 abandon(error)
 
         def abandon(error: Exception) -> None:
-            _fail(rows, error)
+            self._fail(rows, error)
             rows.clear()
             batch.keep([])
 
@@ -103,7 +128,7 @@ class Engine:
                     logits, cache = batch.read(tokens[at : at + _READ_AT_ONCE], cache)
                 sequence.advance(logits)
             except Exception as error:  # the others need not suffer for it
-                _fail([sequence], error)
+                self._fail([sequence], error)
                 return
             rows.append(sequence)
             try:
@@ -127,7 +152,7 @@ class Engine:
             try:
                 _generate(self._model, sequence)
             except Exception as error:
-                _fail([sequence], error)
+                self._fail([sequence], error)
 
 
 def _generate(model: Any, sequence: Sequence) -> None:
@@ -149,9 +174,3 @@ def _generate(model: Any, sequence: Sequence) -> None:
     )
     if not sequence.ended:
         raise RuntimeError("the model stopped before its end")
-
-
-def _fail(sequences: list[Sequence], error: Exception) -> None:
-    traceback.print_exception(error)
-    for sequence in sequences:
-        sequence.fail(Refusal(f"the model failed: {error!s:.300}", HTTPStatus.INTERNAL_SERVER_ERROR))

@@ -120,6 +120,8 @@ def tokenizer(files: Files, trusted: bool) -> Any:
 def device(task: Task) -> torch.device:
     if not task.resources.gpu:
         return torch.device("cpu")
+    if torch.backends.mps.is_available():
+        return torch.device("mps")
     if not torch.cuda.is_available():
         raise HyphaError(f"the task has leased a GPU, but PyTorch {torch.__version__} finds none; check its build")
     leased = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))

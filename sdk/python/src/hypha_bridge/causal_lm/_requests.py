@@ -59,7 +59,7 @@ def parse(body: dict[str, Any], served: Served, *, is_chat: bool) -> Request:
     if copies * len(inputs) > MAX_WAITING:
         raise Invalid(f"a request may ask for at most {MAX_WAITING} completions; split it", "prompt")
     sampling, stop = _sampling(fields, served, is_chat), _stop(given.get("stop", []))
-    ends = served.ends | {served.tokenizer.eos_token_id} if is_chat else served.ends
+    ends = served.chat_ends if is_chat else served.ends
     prompts = []
     for tokens in inputs:
         room = min(sampling.max_tokens, _room(tokens, served, "messages" if is_chat else "prompt"))

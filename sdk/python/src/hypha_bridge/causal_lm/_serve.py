@@ -50,6 +50,8 @@ class _Routes(Handler):
             self.reply({"object": "list", "data": [_replies.model(self.served)]})
         elif self.route.startswith("/v1/models/"):  # any name will do, since many tools have one built in
             self.reply(_replies.model(self.served))
+        elif self.route == "/health" and self.engine.is_broken:
+            self.reply({"status": "broken"}, HTTPStatus.INTERNAL_SERVER_ERROR)
         elif self.route == "/health":
             self.reply({"status": "ok", "in_progress": self.engine.in_progress})
         elif self.route == "":

@@ -5,6 +5,8 @@ from typing import Any
 
 import transformers
 
+from .. import _chat
+
 _UNLIMITED = 1 << 16  # tokens, for a model whose config names no context
 
 
@@ -21,6 +23,7 @@ class Served:
         """What its makers recommend, under the names of a request's fields."""
         if own.do_sample:
             self.defaults |= {"temperature": own.temperature, "top_p": own.top_p, "top_k": own.top_k}
+        self.chat_ends = self.ends | {tokenizer.eos_token_id} | _end_of_turn(tokenizer)
         self._first = own.bos_token_id
 
     def encode(self, text: str, *, is_chat: bool = False) -> list[int]:
@@ -28,3 +31,13 @@ class Served:
         whole = text.encode(errors="replace").decode()
         tokens: list[int] = self.tokenizer.encode(whole, add_special_tokens=not is_chat, verbose=False)
         return tokens or ([] if self._first is None else [self._first])
+
+
+def _end_of_turn(tokenizer: Any) -> set[int]:
+    """A base model's template may close an answer with a token that its config does not name."""
+    exchange = [{"role": "user", "content": "a"}, {"role": "assistant", "content": "@@"}]
+    try:
+        after = _chat.render(tokenizer, exchange, as_prompt=False).rpartition("@@")[2].strip()
+    except ValueError:
+        return set()
+    return set(tokenizer.encode(after, add_special_tokens=False)[:1]) & set(tokenizer.added_tokens_decoder)

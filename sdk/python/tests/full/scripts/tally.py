@@ -3,6 +3,7 @@
 import collections
 import copy
 import os
+import random
 import signal
 import sys
 import time
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Subset
 
 import hypha_bridge
 
@@ -61,7 +62,8 @@ job = hypha_bridge.join(network, test=DataLoader(range(rows), 7), **score)
 if wish["copy"]:
     network = copy.deepcopy(model)
 optimizer = torch.optim.SGD(network.parameters(), lr=wish.get("rate", ranks or 1))
-batches = job.batches(DataLoader(range(rows), 4, shuffle=True, num_workers=wish["processes"]))
+own = Subset(range(rows), random.sample(range(rows), rows - 1)) if wish["split"] else range(rows)
+batches = job.batches(DataLoader(own, 4, shuffle=True, num_workers=wish["processes"]))
 
 with Path(wish["records"], f"{task.task_id}-{os.environ.get('RANK', 0)}.txt").open("w", buffering=1) as record:
     for number, batch in enumerate(read_ahead(batches, wish["ahead"]), 1):
@@ -80,6 +82,8 @@ with Path(wish["records"], f"{task.task_id}-{os.environ.get('RANK', 0)}.txt").op
             job.finish()
 if wish["flush"]:
     optimizer.step()
+if wish["again"]:
+    job.batches(own)
 with torch.no_grad():
     model.counts.zero_()  # which must not reach the result
 sys.exit()
