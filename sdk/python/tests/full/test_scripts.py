@@ -45,8 +45,7 @@ def test_each_row_is_in_the_model_once_an_epoch(tmp_path, wish):
 
 
 def test_last_batches_that_the_script_never_steps_are_as_in_its_plain_twin(tmp_path):
-    job = tally(tmp_path, accumulate=4, again=True)
-    assert "call it once, and set data.epochs" in job["warnings"][0]
+    job = tally(tmp_path, accumulate=4)
     assert (job["samples"], sum(job["counts"])) == (202, 48 * 4)
     assert "count as skipped" in job["log"]
 
@@ -63,6 +62,10 @@ def test_trainers_share_the_rows_in_whole_batches_and_draw_different_numbers(tmp
 def test_finish_ends_the_job_with_what_has_been_learnt(tmp_path):
     job = tally(tmp_path, finish=13)
     assert (job["samples"], sum(job["counts"]), len(job["records"][0])) == (52, 52, 13)
+
+
+def test_script_that_keeps_its_loop_over_epochs_gets_a_warning(tmp_path):
+    assert "call it once, and set data.epochs" in tally(tmp_path, again=True)["warnings"][0]
 
 
 def test_sharded_ranks_are_one_trainer(tmp_path):
