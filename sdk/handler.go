@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"sync"
 	"time"
+	"unsafe"
 
 	"github.com/hypha-host/hypha/sdk/wire"
 )
@@ -118,10 +120,10 @@ func configure(impl any, settings []byte) error {
 }
 
 func validate(v Validator, q *wire.Validate) *wire.Reply {
-	accepted := &wire.Verdict{Accept: true}
 	verdicts := make([]*wire.Verdict, len(q.Records))
 	for i, r := range q.Records {
-		record := Record{Subject: Subject(r.Subject), Sender: r.Sender, Owner: r.Owner, Read: r.Read, Key: string(r.Key), Subkey: r.Subkey, Value: r.Value}
+		record := Record{Subject: Subject(r.Subject), Sender: r.Sender, Owner: r.Owner, Read: r.Read, Subkey: slices.Clip(r.Subkey), Value: slices.Clip(r.Value)}
+		record.Key = unsafe.String(unsafe.SliceData(r.Key), len(r.Key)) // nothing else can reach those bytes
 		if r.ExpiresUnixMicros != 0 {
 			record.Expires = time.UnixMicro(r.ExpiresUnixMicros)
 		}

@@ -14,6 +14,7 @@ var (
 	reactor       bool
 	handler       wire.Handler
 	input, output []byte
+	records       batch
 )
 
 // A reactor's main is never run for it. Running it on the first call is what
@@ -52,7 +53,11 @@ func call(size uint32) uint64 {
 		mainMain()
 	}
 	var c wire.Call
-	if err := c.UnmarshalVTUnsafe(input[:size]); err != nil {
+	var err error
+	if !records.decode(input[:size], &c) {
+		err = c.UnmarshalVTUnsafe(input[:size])
+	}
+	if err != nil {
 		output = encode(&wire.Reply{Error: text(err)})
 	} else if handler == nil {
 		output = encode(&wire.Reply{Error: "main returned without calling sdk.Serve"})
@@ -63,6 +68,9 @@ func call(size uint32) uint64 {
 }
 
 func encode(reply *wire.Reply) []byte {
+	if data := encodeAccepted(reply); data != nil {
+		return data
+	}
 	data, err := reply.MarshalVT()
 	if err != nil {
 		panic(err)

@@ -19,10 +19,9 @@ import (
 const envStock = "HYPHA_STOCK_PLUGINS"
 
 // ServeChild does this process's work and exits, if a host started it as its
-// stock plugins, as a task or as a supervisor. Otherwise it returns. A program
+// stock plugins or as a task. Otherwise it returns. A program
 // that starts a host calls it first.
 func ServeChild(stock []sdk.Plugin) {
-	launcher.ServeChild()
 	if os.Getenv(envStock) == "" {
 		return
 	}

@@ -19,7 +19,6 @@ import (
 const envRole = "LAUNCHER_TEST_ROLE"
 
 func TestMain(m *testing.M) {
-	ServeChild()
 	switch os.Getenv(envRole) {
 	case "hog":
 		for held := [][]byte{}; len(held) < 1024; time.Sleep(time.Millisecond) {

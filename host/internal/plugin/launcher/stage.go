@@ -16,9 +16,9 @@ const (
 	stageRestrict  = "restrict"
 )
 
-// ServeChild does this process's work and exits, if a launcher started it as a
-// helper. Otherwise it returns. A program that uses the package calls it first.
-func ServeChild() {
+// init does this process's work and exits, if a launcher started it as a helper.
+// Each task has two, and by main other packages would have taken most of their time.
+func init() {
 	stage := os.Getenv(envStage)
 	if stage != stageSupervise && stage != stageRestrict {
 		return

@@ -144,9 +144,13 @@ func backoff(times int, limit time.Duration) time.Duration {
 	return min(firstBackoff<<min(times-1, 16), limit)
 }
 
-// Gist is the last line of a task's error, where most programs give the cause.
+// Gist is the last line of a task's error, where most programs give the cause. Its
+// executor's own, which only repeats the exit status, is passed over.
 func Gist(cause string) string {
 	lines := strings.Split(strings.TrimSpace(cause), "\n")
+	if len(lines) > 1 && strings.Contains(lines[len(lines)-1], ": exit status ") {
+		lines = lines[:len(lines)-1]
+	}
 	return printable.Brief(fmt.Sprintf("%.200s", strings.TrimSpace(lines[len(lines)-1])))
 }
 
