@@ -11,6 +11,7 @@ import json
 import runpy
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import torch
@@ -70,7 +71,7 @@ def loop(data, plain_batches):
 
 
 def trainers(rows):
-    """The twin has a thread, which runs only in its turns."""
+    """Each has a thread, and only one runs at a time. Neither has the main one, which allocates faster."""
     import transformers
 
     from hypha_bridge.transformers import Trainer
@@ -98,7 +99,8 @@ def trainers(rows):
     twin, ours = make(transformers.Trainer, Twin(), 100), make(Trainer, Clock(), 3)
     threading.Thread(target=twin.train, daemon=True).start()
     done.acquire()
-    ours.train()
+    with ThreadPoolExecutor() as pool:
+        pool.submit(ours.train).result()
     assert abs(twin.state.global_step - ours.state.global_step) <= TURN, "both must do the same work"
 
 
