@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -14,6 +15,9 @@ import (
 	"github.com/hypha-host/hypha/host/internal/jobs/jobfile"
 	"github.com/hypha-host/hypha/host/internal/jobs/serve/balancer"
 )
+
+// leastSought is the length from which a key is sought within other text. A shorter one may well be a word of it.
+const leastSought = 8
 
 // A gate lets in the requests that are addressed to the job, and have its key.
 type gate struct {
@@ -40,9 +44,19 @@ func (g *gate) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("WWW-Authenticate", "Bearer")
 		g.refuse(w, http.StatusUnauthorized, "invalid_api_key", "the API key is missing or wrong; send this job's serve.api_key as `Authorization: Bearer KEY`")
 	default:
-		r.Header.Del("Authorization") // no worker may learn the key
+		g.withholdKey(r.Header)
 		g.next.ServeHTTP(w, r)
 	}
+}
+
+// withholdKey keeps the key from workers. Some clients send it twice, as in Api-Key or X-Api-Key.
+func (g *gate) withholdKey(header http.Header) {
+	header.Del("Authorization")
+	maps.DeleteFunc(header, func(_ string, values []string) bool {
+		return slices.ContainsFunc(values, func(value string) bool {
+			return value == g.APIKey || len(g.APIKey) >= leastSought && strings.Contains(value, g.APIKey)
+		})
+	})
 }
 
 func (g *gate) refuse(w http.ResponseWriter, status int, code, message string) {

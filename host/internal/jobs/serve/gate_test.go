@@ -41,6 +41,17 @@ func TestTheGateWantsAKnownNameAndTheKeyWhichItKeepsToItself(t *testing.T) {
 	}
 }
 
+func TestTheKeyIsWithheldFromEveryHeader(t *testing.T) {
+	for key, also := range map[string]string{"k": "k", "a-long-key": "Bearer a-long-key"} {
+		r := httptest.NewRequest(http.MethodGet, "http://localhost/", nil)
+		r.Header = http.Header{"Authorization": {"Bearer " + key}, "Api-Key": {also}, "Cookie": {"kind=k"}}
+		var seen http.Header
+		replica := http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { seen = r.Header })
+		(&gate{Serve: jobfile.Serve{APIKey: key}, next: replica}).ServeHTTP(httptest.NewRecorder(), r)
+		require.Equal(t, http.Header{"Cookie": {"kind=k"}}, seen)
+	}
+}
+
 func TestAPreflightNeedsNoKeyAndReachesNoReplica(t *testing.T) {
 	w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodOptions, "http://localhost/", nil)
 	r.Header.Set("Access-Control-Request-Method", "POST")

@@ -123,8 +123,7 @@ func (s *serving) holdsKey(f control.File) bool {
 	if key != "" && strings.HasSuffix(filepath.Join(s.file.Dir, s.file.File), "/"+f.Path) {
 		return true
 	}
-	// A shorter key may well be a word of any text, and a larger file is no config.
-	const leastSought, mostSearched = 8, 1 << 20
+	const mostSearched = 1 << 20 // a larger file is no config
 	if len(key) < leastSought || f.Blob.Size > mostSearched {
 		return false
 	}

@@ -11,15 +11,20 @@ import (
 	"net"
 	"net/http"
 	"net/http/httputil"
+	"strings"
 	"sync"
 	"time"
 )
 
-const maxRequests = 4096 // in progress or waiting
+const (
+	maxRequests = 4096 // in progress or waiting
+	// headWait is how long a reply's head waits for its body, so that the two can share a packet.
+	headWait = 10 * time.Millisecond
+)
 
 func newProxy(send roundTripper) httputil.ReverseProxy {
 	return httputil.ReverseProxy{
-		Rewrite: rewrite, Transport: send, BufferPool: new(buffers),
+		Rewrite: rewrite, Transport: send, BufferPool: new(buffers), FlushInterval: headWait,
 		ErrorLog: slog.NewLogLogger(slog.DiscardHandler, slog.LevelInfo),
 		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, err error) {
 			if errors.Is(err, errNoReplica) {
@@ -48,6 +53,9 @@ func Fail(w http.ResponseWriter, status int, code, message string) {
 // address in X-Forwarded-For is always the one that was seen here.
 func rewrite(r *httputil.ProxyRequest) {
 	r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.RawQuery = "http", "replica", r.In.URL.RawQuery
+	if !strings.HasPrefix(r.In.URL.RawPath, "//") { // which would be taken for a host
+		r.Out.URL.Opaque = r.In.URL.RawPath // or one unusual character would have the whole path encoded anew, and %2F become /
+	}
 	r.Out.Trailer = r.In.Trailer // its values come after the body
 	r.Out.Header["X-Forwarded-For"] = r.In.Header["X-Forwarded-For"]
 	r.SetXForwarded()

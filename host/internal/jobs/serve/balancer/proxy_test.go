@@ -100,7 +100,9 @@ func TestAReplicaLearnsOfItsClientAndNothingIsAddedToItsReply(t *testing.T) {
 		_, _ = fmt.Fprint(w, []string{r.Host, r.RequestURI, h("X-Forwarded-For"), h("X-Forwarded-Proto"), h("X-Forwarded-Host"), r.Trailer.Get("Sum")})
 	})
 	for request, want := range map[string]string{
-		"GET /a%2Fb//c?x=1;y HTTP/1.1\r\nHost: h\r\n\r\n":                                                                        "[h /a%2Fb//c?x=1;y 127.0.0.1 http h ]",
+		"GET /a%2Fb//c?x=1;y HTTP/1.1\r\nHost: h\r\n\r\n": "[h /a%2Fb//c?x=1;y 127.0.0.1 http h ]",
+		"GET /a%2Fb|c HTTP/1.1\r\nHost: h\r\n\r\n":        "[h /a%2Fb|c 127.0.0.1 http h ]",
+		"GET //a%2Fb HTTP/1.1\r\nHost: h\r\n\r\n":         "[h //a%2Fb 127.0.0.1 http h ]",
 		"GET / HTTP/1.1\r\nHost: h\r\nX-Forwarded-For: 192.0.2.1\r\nX-Forwarded-Proto: https\r\nX-Forwarded-Host: outer\r\n\r\n": "[h / 192.0.2.1, 127.0.0.1 https outer ]",
 		"POST / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\nTrailer: Sum\r\n\r\n1\r\nx\r\n0\r\nSum: 7\r\n\r\n":          "[h / 127.0.0.1 http h 7]",
 	} {
@@ -111,6 +113,19 @@ func TestAReplicaLearnsOfItsClientAndNothingIsAddedToItsReply(t *testing.T) {
 		require.Equal(t, want, string(text))
 		require.NotContains(t, resp.Header, "Content-Type")
 	}
+}
+
+func TestAReplyBeginsBeforeItsBodyDoes(t *testing.T) {
+	b, url := front(t)
+	add(t, b, func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Length", "1")
+		_ = http.NewResponseController(w).Flush()
+		<-r.Context().Done()
+	})
+	conn, resp := open(t, url, "GET / HTTP/1.1\r\nHost: h\r\n\r\n")
+	conn.Close()
+	defer resp.Body.Close()
+	require.Equal(t, http.StatusOK, resp.StatusCode)
 }
 
 func TestAnUpgradedConnectionCarriesBytesBothWays(t *testing.T) {
