@@ -76,7 +76,7 @@ def train(work: Path, batches: Any, hub: Any = no_hub, first: Any = None, **tabl
     with torch.no_grad():
         for batch in batches:
             means.add(pytorch.detached(run.evaluate(run.model.eval(), batch)), len(batch["labels"]))
-    run.test_loss = means.values()["loss"]
+    run.test_loss = means.values().get("loss")
     return run
 
 

@@ -23,6 +23,14 @@ def test_bfloat16_learns_as_float32_does_at_the_default_rate(tmp_path: Path) -> 
     assert (narrow.model.lm_head.weight != before).float().mean() > 0.99
 
 
+@pytest.mark.parametrize("freeze", [[], ["*.embed_tokens.*"]])
+def test_master_weights_start_unrounded(tmp_path: Path, freeze: list[str]) -> None:
+    saved = save(tmp_path / "m")
+    model = train(tmp_path, [], dtype="bfloat16", freeze=freeze).model
+    assert torch.equal(model.lm_head.weight, saved.lm_head.weight)
+    assert model.get_input_embeddings().weight.dtype == (torch.bfloat16 if freeze else torch.float32)
+
+
 @pytest.mark.parametrize("frozen", ["*.h.0.*", "*.ln_1.bias", "*.wte.*"])
 def test_bfloat16_trains_around_frozen_layers(tmp_path: Path, frozen: str) -> None:
     save(tmp_path / "m", "gpt2")

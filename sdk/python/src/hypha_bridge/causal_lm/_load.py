@@ -18,7 +18,8 @@ _ROUNDING = 1e-5  # a mask leaves later tokens no influence at all, but a convol
 
 def model(files: Files, device: torch.device, trusted: bool, serving: bool) -> Any:
     """Return a PeftModel if an adapter is to be trained, and otherwise a plain model."""
-    loaded, lora = _base(files.folder, files.settings.at(files.commit), device, trusted), files.settings.lora
+    settings, lora = files.settings.at(files.commit), files.settings.lora
+    loaded = _base(files.folder, settings, _loading_type(files, serving), device, trusted)
     if not files.adapter and not lora:
         return loaded
     from . import _lora
@@ -32,7 +33,16 @@ def model(files: Files, device: torch.device, trusted: bool, serving: bool) -> A
     return _lora.merged(adapted).requires_grad_()
 
 
-def _base(folder: Path, settings: Settings, device: torch.device, trusted: bool) -> Any:
+def _loading_type(files: Files, serving: bool) -> str:
+    """Master weights must not pass through bfloat16, which would round away most of an earlier fine-tuning."""
+    settings = files.settings
+    if serving or settings.lora or settings.from_scratch or settings.dtype == "float32":
+        return settings.dtype
+    # A mostly frozen model may be too large for float32, so it stays as it was stored.
+    return "auto" if settings.freeze and not (files.adapter or settings.weights) else "float32"
+
+
+def _base(folder: Path, settings: Settings, dtype: str, device: torch.device, trusted: bool) -> Any:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     options: dict[str, Any] = {"trust_remote_code": False, "use_safetensors": None if trusted else True}
@@ -43,7 +53,7 @@ def _base(folder: Path, settings: Settings, device: torch.device, trusted: bool)
         source = settings.model
         options = {"trust_remote_code": True, "revision": settings.revision, "token": settings.token}
     try:
-        loaded, report = (_from_config if settings.from_scratch else _from_weights)(source, settings, options)
+        loaded, report = (_from_config if settings.from_scratch else _from_weights)(source, dtype, options)
     except Exception as error:  # each library below has exceptions of its own
         cause = str(error).strip().partition("\n")[0].replace(str(folder), settings.model)
         raise HyphaError(f'cannot load "{settings.model}" as a causal language model: {cause:.500}') from None
@@ -63,22 +73,22 @@ def _base(folder: Path, settings: Settings, device: torch.device, trusted: bool)
     return loaded
 
 
-def _from_weights(source: str, settings: Settings, options: dict[str, Any]) -> Any:
+def _from_weights(source: str, dtype: str, options: dict[str, Any]) -> Any:
     return transformers.AutoModelForCausalLM.from_pretrained(
         source,
-        dtype=getattr(torch, settings.dtype),
+        dtype=dtype,
         ignore_mismatched_sizes=True,  # the caller refuses them, by name
         output_loading_info=True,
         **options,
     )
 
 
-def _from_config(source: str, settings: Settings, options: dict[str, Any]) -> Any:
+def _from_config(source: str, dtype: str, options: dict[str, Any]) -> Any:
     config = transformers.AutoConfig.from_pretrained(source, **options)
     with torch.random.fork_rng(devices=[]):  # every run starts alike, and trainers still differ in their dropout
         torch.default_generator.manual_seed(0)
         made = transformers.AutoModelForCausalLM.from_config(
-            config, dtype=getattr(torch, settings.dtype), trust_remote_code=settings.trust_remote_code
+            config, dtype=getattr(torch, dtype), trust_remote_code=options["trust_remote_code"]
         )
     return made, {"mismatched_keys": (), "missing_keys": ()}
 

@@ -51,7 +51,7 @@ def _prepare(model: Any, settings: Settings, data: Data) -> None:
     _check_rows(model, data)
     _freeze(model, settings.freeze)
     if settings.dtype == "bfloat16":
-        _keep_master_weights(model)
+        _keep_master_weights(model, narrow_frozen=not settings.lora)  # an adapter's base was loaded narrow
     if settings.gradient_checkpointing:
         # Later versions of transformers renamed it.
         enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
@@ -116,11 +116,13 @@ def _freeze(model: Any, patterns: Iterable[str]) -> None:
             parameters[name].requires_grad_(False)
 
 
-def _keep_master_weights(model: Any) -> None:
+def _keep_master_weights(model: Any, narrow_frozen: bool) -> None:
     """Hold what is trained in float32, since AdamW's steps are too small for bfloat16 to keep."""
     for parameter in model.parameters():
         if parameter.requires_grad:
             parameter.data = parameter.data.float()
+        elif narrow_frozen and parameter.is_floating_point():
+            parameter.data = parameter.data.bfloat16()
     for module in model.modules():
         # On a CPU, autocast leaves a frozen norm with inputs that are wider than it takes.
         if isinstance(module, torch.nn.LayerNorm) and any(not p.requires_grad for p in module.parameters()):
