@@ -130,10 +130,10 @@ class _Part(transformers.TrainerCallback):  # type: ignore[misc]
     def _score(self) -> tuple[dict[str, float], int]:
         """Score as `evaluate` does, but unseen by callbacks that count evaluations."""
         trainer, scores, rows = self._trainer, {}, 0
-        named = trainer.eval_dataset if isinstance(trainer.eval_dataset, dict) else {"": trainer.eval_dataset}
-        for name, dataset in named.items():
+        for name in trainer.eval_dataset if isinstance(trainer.eval_dataset, dict) else [""]:
             only_loss = True if trainer.compute_metrics is None else None
-            output = trainer.evaluation_loop(trainer.get_eval_dataloader(dataset), "Evaluation", only_loss)
+            loader = trainer.get_eval_dataloader(name or None)  # by name, under which it keeps persistent ones
+            output = trainer.evaluation_loop(loader, "Evaluation", only_loss)
             rows += output.num_samples
             for key, value in output.metrics.items():
                 if not key.endswith("_time") and isinstance(value, int | float):

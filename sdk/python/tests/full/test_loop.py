@@ -15,12 +15,13 @@ from standin import StandIn, pack, unpack
 
 
 @pytest.fixture
-def bridge(tmp_path, monkeypatch):
+def bridge(tmp_path, monkeypatch, request):
     """A job of one turn, of four batches, for nn.Linear(2, 1) with a frozen bias."""
+    samples = getattr(request, "param", 8)
     with closing(StandIn(tmp_path)) as bridge:
         monkeypatch.setenv("JOB_JSON", json.dumps(dataclasses.asdict(bridge.task)))
         rows = bridge.blob(pack(x=np.ones((8, 2), np.float32)), dataset=True)
-        turn = {"number": 0, "needs": 0, "samples": 8, "before": 0, "total": 8}
+        turn = {"number": 0, "needs": 0, "samples": samples, "before": 0, "total": 8}
         turn["ranges"] = [{"epoch": 0, "slice": 0, "start": 0, "end": 8, "blob": rows}]
         training = {"seed": 0, "batch_size": 2, "samples": 8, "fragments": 1, "stripes": 1, "codec": "none"}
         training["data"] = {"tensors": [{"name": "x", "dtype": "F32", "shape": [2]}]}
@@ -61,12 +62,35 @@ def test_accumulation_amp_and_a_scheduler_work_together(bridge, model):
     assert delta[0, :2].tolist() == [-1.75, -1.75]
 
 
+def test_script_may_evaluate_after_the_job_has_ended(bridge, model, monkeypatch):
+    job, optimizer = hypha_bridge.join(model), torch.optim.SGD(model.parameters())
+    for batch in job.batches():
+        model(batch["x"]).sum().backward()
+        optimizer.step()
+    monkeypatch.setattr("hypha_bridge._training.trainer._REPORT_EVERY", 0)
+    job._scored()  # as Trainer.evaluate does for each batch
+    assert bridge.report["scored"] == 0
+
+
 def test_layer_that_thaws_in_the_loop_is_refused_by_name(bridge, model):
     batches = hypha_bridge.join(model).batches()
     next(batches)
     model.requires_grad_(True)
     with pytest.raises(hypha_bridge.HyphaError, match='"bias" was frozen when the loop began'):
         list(batches)
+
+
+def test_layer_that_is_added_in_the_loop_is_named(bridge, model, caplog):
+    for _ in hypha_bridge.join(model).batches():
+        model.head = nn.Linear(1, 1)
+    assert sum('"head.bias" was added after the loop began' in message for message in caplog.messages) == 1
+
+
+@pytest.mark.parametrize(("bridge", "warnings"), [(8, 0), (7, 1)], indirect=["bridge"])
+def test_lone_row_for_batch_norm_comes_with_the_remedy(bridge, model, caplog, warnings):
+    model.norm = nn.BatchNorm1d(1, affine=False, track_running_stats=False)
+    list(hypha_bridge.join(model).batches())
+    assert sum("data.drop_last" in message for message in caplog.messages) == warnings
 
 
 def test_average_in_a_frozen_parameter_is_refused_by_name(bridge, model):

@@ -1,5 +1,6 @@
 """Which batches count as learnt, for loops of many shapes."""
 
+import copy
 import threading
 from contextlib import closing
 
@@ -63,6 +64,37 @@ def test_short_run_in_a_list_is_refused_at_its_first_step(play):
     play("n" * 20).ended(lambda: None)
     with pytest.raises(HyphaError, match="took all its 20 batches"):
         play("bs")
+
+
+def test_tensors_that_are_trained_outside_the_model_are_named_once(caplog):
+    model, head = nn.Linear(1, 1), nn.Linear(3, 2)
+    model.bias.requires_grad_(False)
+    with closing(Steps(model)):
+        torch.optim.SGD(model.parameters()).step()
+        assert not caplog.messages
+        for _ in range(2):
+            torch.optim.SGD([*model.parameters(), *head.parameters()]).step()
+    (message,) = caplog.messages
+    assert "the first of shape [2, 3]" in message
+
+
+def test_script_may_replace_a_layer_but_not_go_on_with_a_copy(caplog):
+    def step(module, times):
+        optimizer = torch.optim.SGD(module.parameters())
+        for _ in range(times):
+            optimizer.step()
+
+    model = nn.Sequential(nn.Linear(1, 1))
+    with closing(Steps(model)) as steps:
+        model[0] = nn.Linear(1, 1)
+        steps.handed(10)
+        step(model, 1)
+        assert (steps.due, caplog.messages) == (0, [])
+        for module, times in [(nn.Linear(2, 1), 40), (copy.deepcopy(model), 31), (model, 1)]:
+            step(module, times)
+        step(copy.deepcopy(model), 31)
+        with pytest.raises(HyphaError, match="gone on to train a copy"):
+            step(copy.deepcopy(model), 1)
 
 
 def test_reading_in_another_thread_is_refused(play):

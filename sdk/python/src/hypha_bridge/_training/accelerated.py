@@ -19,16 +19,32 @@ def unprepared(loader: Any) -> Any:
         return inner
     if inner.batch_sampler.split_batches:
         raise HyphaError("a job takes a loader's batch_size for one rank's; turn accelerate's split_batches off")
+    return resampled(inner, inner.batch_sampler.batch_sampler)
+
+
+def resampled(loader: Any, batcher: Any) -> data.DataLoader[Any]:
     keys = ("collate_fn", "num_workers", "pin_memory", "worker_init_fn", "prefetch_factor", "multiprocessing_context")
-    options = {key: getattr(inner, key) for key in keys}
-    return data.DataLoader(inner.dataset, batch_sampler=inner.batch_sampler.batch_sampler, **options)
+    return data.DataLoader(loader.dataset, batch_sampler=batcher, **{key: getattr(loader, key) for key in keys})
+
+
+def moved_like(loader: Any, batch: Any) -> Any:
+    """Return a batch on the device to which the loader would have moved it."""
+    if not is_prepared(loader) or (device := _device(loader)) is None:
+        return batch
+    from accelerate.utils import send_to_device
+
+    return send_to_device(batch, device)
+
+
+def _device(loader: Any) -> Any:
+    return loader.device if type(loader).__name__ == "DataLoaderShard" else loader.state.device
 
 
 def prepared_like(loader: Any, batches: Iterator[Any]) -> Iterator[Any]:
     """Have accelerate move the batches, and see the end coming, so that it steps a last partial accumulation."""
     from accelerate.data_loader import DataLoaderShard
 
-    shard: Iterable[Any] = DataLoaderShard(_Stream(batches), loader.device, batch_size=None, collate_fn=lambda b: b)
+    shard: Iterable[Any] = DataLoaderShard(_Stream(batches), _device(loader), batch_size=None, collate_fn=lambda b: b)
     return iter(shard)
 
 

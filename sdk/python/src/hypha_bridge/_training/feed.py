@@ -4,7 +4,7 @@ import functools
 import hashlib
 import secrets
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch.utils import data
 
 from .._errors import HyphaError
+from . import accelerated
 from .indices import Own, cut
 from .model import Batch, Run, share
 from .ranks import Ranks
@@ -30,19 +31,28 @@ def as_loader(source: Any, batch_size: int, **options: Any) -> data.DataLoader[A
 
 
 def scan(loader: data.DataLoader[Any]) -> Iterator[Batch]:
-    """Yield a test loader's own batches, each with its number of rows."""
-    size = loader.batch_size or 1
-    counted = loader.batch_size and not isinstance(loader.dataset, data.IterableDataset)
-    left = len(loader.sampler) if counted and isinstance(loader.sampler, Sized) else None
-    for item in loader:
+    """Yield a test loader's own batches, each with its number of rows. One rank reads the shares of all."""
+    whole = _unshared(accelerated.unprepared(loader))
+    batcher: Any = whole.batch_sampler
+    counted = _is(batcher, data.BatchSampler) and isinstance(batcher.sampler, Sized)
+    size, left = getattr(batcher, "batch_size", None) or 1, len(batcher.sampler) if counted else None
+    for item in whole:
         rows = _rows_in(item, size) if left is None else max(min(size, left), 1)
         left = None if left is None else left - rows
-        yield Batch(rows, {}, item=item)
+        yield Batch(rows, {}, item=accelerated.moved_like(loader, item))
+
+
+def _unshared(loader: data.DataLoader[Any]) -> data.DataLoader[Any]:
+    batcher: Any = loader.batch_sampler
+    if not (_is(batcher, data.BatchSampler) and _is(batcher.sampler, data.DistributedSampler)):
+        return loader
+    every = range(len(batcher.sampler.dataset))
+    return accelerated.resampled(loader, data.BatchSampler(every, batcher.batch_size, batcher.drop_last))
 
 
 def _rows_in(item: Any, default: int) -> int:
-    while isinstance(item, dict | list | tuple) and item:
-        item = next(iter(item.values() if isinstance(item, dict) else item))
+    while isinstance(item, Mapping | list | tuple) and item:
+        item = next(iter(item.values() if isinstance(item, Mapping) else item))
     return len(item) if isinstance(item, torch.Tensor) and item.ndim else default
 
 
@@ -71,6 +81,11 @@ class Feed:
         self._size = size * (ranks.size if loader is source else 1)  # a loader's batch is one rank's
         ahead = 2 * workers * ((loader.prefetch_factor or 0) + 1)
         digest = _digest([self._indices, *_picks(loader.dataset)])
+        if not ranks.agree((rows, self._size, digest)):
+            raise HyphaError(
+                "the ranks' loaders differ in their rows or batch size; give each rank all the rows, "
+                "since the job shares a batch among them, and give random_split a seed"
+            )
         self.own = Own(rows, self._size * max(group, 1), drop_last, digest=digest, ahead=-(-ahead // max(group, 1)))
         requests = _Requests(self)
         sampling: Any = {"batch_sampler": requests} if self._batched else {"sampler": requests, "batch_size": None}

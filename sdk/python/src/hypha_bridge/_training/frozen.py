@@ -19,6 +19,7 @@ class Frozen:
     def __init__(self, module: nn.Module, names: set[str]) -> None:
         self._module, self._names = module, names
         self._parameters = [named for named in module.named_parameters(remove_duplicate=False) if named[0] in names]
+        self._known = {name for name, _ in module.named_parameters(remove_duplicate=False)}
         self._probes: dict[str, torch.Tensor] = {}
 
     def check_thawed(self) -> None:
@@ -36,6 +37,13 @@ class Frozen:
     def check_unchanged(self) -> None:
         """Compare the values with those at the first call."""
         parameters = dict(self._module.named_parameters(remove_duplicate=False))
+        if added := parameters.keys() - self._known:
+            self._known |= added
+            _log.warning(
+                'parameter "%s" was added after the loop began, so the job does not exchange it, and the result '
+                "will have one trainer's; make it before the loop, and leave it unused until it is needed",
+                min(added),
+            )
         for name, tensor in (parameters | dict(self._module.named_buffers(remove_duplicate=False))).items():
             if name not in self._names:
                 continue

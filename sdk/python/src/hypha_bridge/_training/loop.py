@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from blake3 import blake3
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from .._errors import HyphaError
 from .._task import Task
@@ -50,7 +51,7 @@ class Loop:
         self._measured: Measured = []
         self._rows = 0  # of the last batch, on this rank
         self._handed = self._due = 0
-        self._busy = self._ended = self._over = self._flushed = False
+        self._busy = self._ended = self._over = self._flushed = self._warned = False
 
     def __iter__(self) -> Iterator[Any]:
         while batch := self._advance():
@@ -60,8 +61,8 @@ class Loop:
         self._measured.append((detached(metrics), self._rows))
 
     def scored(self) -> None:
-        """Show that a long evaluation is moving."""
-        if self._trainer:
+        """Show that a long evaluation is moving. The script may have one of its own after the job's end."""
+        if self._trainer and not self._trainer.over:
             self._trainer.scored(1)
 
     def finish(self) -> None:
@@ -89,8 +90,17 @@ class Loop:
             self._model.frozen.check_unchanged()
         self._handed += 1
         self._steps.handed(hand.batch.rows)
-        self._rows = len(share(hand.batch.rows, self._ranks.rank, self._ranks.size))
+        before, self._rows = self._rows, len(share(hand.batch.rows, self._ranks.rank, self._ranks.size))
+        if self._rows <= 1 < before:
+            self._warn_of_lone_row()
         return hand.batch
+
+    def _warn_of_lone_row(self) -> None:
+        """Batches run on across epochs, so a job may have such a batch where the script alone has none."""
+        layers = self._model.module.modules()
+        if not self._warned and any(isinstance(it, _BatchNorm) and it.training for it in layers):
+            self._warned = True
+            _log.warning("this batch has a single row, on which BatchNorm may fail; if so, set data.drop_last = true")
 
     def _deal(self, finish: bool, together: bool = True) -> _Hand:
         """Run the trainer until it has a batch, or has none left."""

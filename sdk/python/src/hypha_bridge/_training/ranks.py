@@ -93,6 +93,13 @@ class Ranks:
                 return message
             self.calls[message.name](message.argument)
 
+    def agree(self, value: object) -> bool:
+        """Tell whether every rank has the same value."""
+        values = [value] * self.size
+        if self._group:
+            dist.all_gather_object(values, value, group=self._group)
+        return all(other == value for other in values)
+
     def gather(self, measured: Measured, finish: bool) -> tuple[Measured, bool]:
         """On rank 0, return what every rank has measured, and whether any wants to finish."""
         if not self._group:

@@ -4,6 +4,8 @@ Asking for a batch does not show that the last one has been learnt: a loop may
 read ahead, or add up gradients over several.
 """
 
+import enum
+import logging
 import threading
 import weakref
 from collections import deque
@@ -22,14 +24,26 @@ _WARM_UP = 0.05
 
 _COLLECTS = "train on each batch before asking for more, and do not make a list of job.batches()"
 
+_log = logging.getLogger("hypha_bridge")
+
+
+class _Target(enum.Enum):
+    """What an optimizer steps."""
+
+    MODEL = enum.auto()
+    COPY = enum.auto()  # other tensors, of the same shapes
+    OTHER = enum.auto()
+
 
 class Steps:
     """Call `handed` as each batch goes to the script, and `asked` when it wants another."""
 
     def __init__(self, module: nn.Module) -> None:
         self._parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
+        self._module, self._warned = module, False  # of tensors outside it
+        self._copy_steps = 0  # since the model's own last step
         self._first_gradients = self._gradients()  # of a trial pass before the loop, if there was one
-        self._ours: weakref.WeakKeyDictionary[Optimizer, bool] = weakref.WeakKeyDictionary()
+        self._targets: weakref.WeakKeyDictionary[Optimizer, _Target] = weakref.WeakKeyDictionary()
         self._reader = threading.current_thread()
         self._open: deque[int] = deque()  # the rows of each batch that no step has included
         self._ahead: int | None = None  # batches that the loop reads before it needs them; known once it trains
@@ -91,15 +105,24 @@ class Steps:
         return ""
 
     def _stepped(self, optimizer: Optimizer, *_: object) -> None:
-        if not self._is_ours(optimizer):
+        if optimizer not in self._targets:
+            self._targets[optimizer] = self._target_of(optimizer)
+        if (target := self._targets[optimizer]) is not _Target.MODEL:
             self._foreign_steps += 1
+            self._copy_steps += target is _Target.COPY
+            # Without any step of the model's own, the copies may be its master weights, and `doubt` decides.
+            if self._steps and self._copy_steps >= _IDLE_STEPS:
+                raise HyphaError(
+                    "the script has gone on to train a copy of the model that was given to join, which the job "
+                    "cannot see; keep to that model, and change it in place, as load_state_dict does"
+                )
             return
         if threading.current_thread() is not self._reader:
             raise HyphaError(
                 "job.batches() is read in one thread, and the optimizer is stepped in another, so the job could "
                 "change the weights in the middle of a step; give your DataLoader to job.batches(), which reads ahead"
             )
-        self._steps += 1
+        self._steps, self._copy_steps = self._steps + 1, 0
         if self._ahead is None and self._batches:
             self._ahead = self._batches - 1
         if self._after_step is None:
@@ -115,11 +138,26 @@ class Steps:
         for _ in range(min(batches, len(self._open))):
             self._open.popleft()
 
-    def _is_ours(self, optimizer: Optimizer) -> bool:
-        if optimizer not in self._ours:
-            ours = set(map(id, self._parameters))
-            self._ours[optimizer] = any(id(p) in ours for group in optimizer.param_groups for p in group["params"])
-        return self._ours[optimizer]
+    def _target_of(self, optimizer: Optimizer) -> _Target:
+        stepped = [p for group in optimizer.param_groups for p in group["params"]]
+        trained, inside = set(map(id, self._parameters)), set(map(id, self._module.parameters()))
+        # The script may have replaced a layer since its loop began.
+        added = [p for p in stepped if p.requires_grad and id(p) in inside and id(p) not in trained]
+        self._parameters += added
+        self._warn_of([p for p in stepped if p.requires_grad and id(p) not in inside and id(p) not in trained])
+        if added or any(id(p) in trained for p in stepped):
+            return _Target.MODEL
+        shapes = [sorted(p.shape for p in some if p.requires_grad) for some in (stepped, self._module.parameters())]
+        return _Target.COPY if shapes[0] == shapes[1] else _Target.OTHER
+
+    def _warn_of(self, outside: list[torch.Tensor]) -> None:
+        if outside and not self._warned:
+            self._warned = True
+            _log.warning(
+                "an optimizer steps tensors outside the model that was given to join, the first of shape %s, so each "
+                "trainer has its own, and the result lacks them; join one module that holds all, such as a ModuleDict",
+                list(outside[0].shape),
+            )
 
     def _gradients(self) -> list[tuple[int, int]]:
         return [(id(p.grad), p.grad._version) for p in self._parameters if p.grad is not None]
