@@ -1,5 +1,5 @@
 # /// script
-# dependencies = ["accelerate", "torch", "transformers>=5"]
+# dependencies = ["accelerate", "torch", "transformers>=5.3"]
 # ///
 """Trains a small ResNet with the Trainer of transformers."""
 

@@ -18,6 +18,8 @@ from ._training.schedule import catch_up
 
 __all__ = ["Trainer"]
 
+_OLDEST = (5, 3)  # before it, an epoch was always as long as the loader
+
 _log = logging.getLogger("hypha_bridge")
 
 
@@ -29,6 +31,11 @@ class Trainer(transformers.Trainer):  # type: ignore[misc]
     def train(self, *arguments: Any, **options: Any) -> Any:
         if not in_job():
             return super().train(*arguments, **options)
+        if tuple(map(int, transformers.__version__.split(".")[:2])) < _OLDEST:
+            raise HyphaError(
+                f"the Trainer of transformers {transformers.__version__} would end before the job's last epoch; "
+                f"require transformers>={_OLDEST[0]}.{_OLDEST[1]}"
+            )
         if any(arguments[:1]) or options.get("resume_from_checkpoint"):
             raise HyphaError("a job keeps its own checkpoints; remove resume_from_checkpoint, and use hypha job resume")
         if self._part:

@@ -12,6 +12,7 @@ import torch
 from safetensors.torch import load_file
 
 from harness import ROOT, SCRIPTS, job_file, run, run_job
+from hypha_bridge import HyphaError
 
 EXAMPLES = ROOT / "examples/scripts"
 
@@ -80,6 +81,16 @@ def test_trainer_keeps_its_epochs_and_schedule(folder):
     for rate, epoch in logged:
         assert float(rate) == pytest.approx(0.005 * (1 - float(epoch) / 3), abs=1e-4)
     assert re.search(r"'eval_accuracy'.*'epoch': '?2\b", job["log"])
+
+
+def test_trainer_that_cannot_follow_the_jobs_epochs_is_refused(monkeypatch, tmp_path):
+    from hypha_bridge import transformers as ours
+
+    trainer = ours.Trainer(torch.nn.Linear(1, 1), ours.transformers.TrainingArguments(tmp_path))
+    monkeypatch.setenv("JOB_JSON", "{}")
+    monkeypatch.setattr(ours.transformers, "__version__", "4.57.6")
+    with pytest.raises(HyphaError, match=r"require transformers>=5\.3"):
+        trainer.train()
 
 
 def test_lightning_keeps_its_epochs_and_its_checkpoint_loads(folder):

@@ -31,9 +31,9 @@ def validate(trainer: Any, scored: Callable[[], None]) -> tuple[dict[str, float]
                 _step(trainer, batch.item, index, number)
                 scored()
         log.rows, log.suffix = 1, ""
-        trainer.callback_metrics.update({name: torch.tensor(value) for name, value in log.values().items()})
+        _show(trainer, log.values())
         module.on_validation_epoch_end()
-        scores = log.values()
+        _show(trainer, scores := log.values())
         module.on_validation_end()
     for metric in log.objects.values():
         metric.reset()
@@ -77,6 +77,10 @@ def _validating(trainer: Any, log: _Log) -> Iterator[None]:
         metrics = trainer.callback_metrics
         metrics.clear()
         metrics.update(seen)
+
+
+def _show(trainer: Any, scores: Mapping[str, float]) -> None:
+    trainer.callback_metrics.update({name: torch.tensor(value) for name, value in scores.items()})
 
 
 def _loaders(trainer: Any) -> list[Any]:
