@@ -9,32 +9,19 @@ import (
 	"image/color"
 	"image/jpeg"
 	"image/png"
+	"io"
 	"math"
-	"runtime"
 	"slices"
-	"sync"
-	"sync/atomic"
 
 	"golang.org/x/image/bmp"
-	_ "golang.org/x/image/webp" // registers the decoder
-	"golang.org/x/sync/semaphore"
+	"golang.org/x/image/webp"
 
 	"github.com/hypha-host/hypha/host/internal/base/textfile"
-	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 
 const (
 	maxPixels    = 1 << 26       // in an image to be decoded
 	maxImageSize = 8 * maxPixels // bytes: no format spends more on a pixel
-	maxSide      = 2048          // of an image as stored
-	defaultSide  = 64            // for images that cannot be stored as they are
-
-	// pixelsAtOnce bounds the memory of all threads together: two photos from a phone.
-	pixelsAtOnce = 1 << 25
-	// batchSize is how many bytes of rows are decoded between two hand-overs.
-	batchSize = 8 << 20
-	// guessFrom is how many headers, from all through the source, suggest the shape.
-	guessFrom = 256
 )
 
 // A header is what an image says of itself before it is decoded.
@@ -42,129 +29,6 @@ type header struct {
 	size        image.Point // once upright
 	orientation int
 	grey, deep  bool
-}
-
-// An imageShape is that of a stored row.
-type imageShape struct {
-	size         image.Point
-	grey, scaled bool
-}
-
-var errOtherShape = errors.New("an image does not fit the shape of the others")
-
-// decodeAll stores images as [height, width] if all are grey, and as
-// [height, width, 3] otherwise. The shape is guessed from a few, to spare
-// opening each file twice. If one proves it wrong, all are looked at.
-func (p *preparation) decodeAll(pictures []picture, labels []label) error {
-	var few []picture
-	for i := 0; i < len(pictures); i += 1 + len(pictures)/guessFrom {
-		few = append(few, pictures[i])
-	}
-	shape, err := p.shapeOf(few)
-	if err == nil {
-		err = p.decodeAs(shape, pictures, labels)
-	}
-	if errors.Is(err, errOtherShape) {
-		p.rows = [splits]*shuffler{}
-		if shape, err = p.shapeOf(pictures); err == nil {
-			err = p.decodeAs(shape, pictures, labels)
-		}
-	}
-	if err == nil && shape.scaled && p.Width == 0 {
-		p.notef("the images differ in size or are very large, so all are scaled to %[1]dx%[1]d; --resize sets another size", defaultSide)
-	}
-	return err
-}
-
-// inParallel calls do with each picture's bytes, on every processor. Its error
-// is that of the first picture to have one.
-func (p *preparation) inParallel(pictures []picture, do func(i int, data []byte) error) error {
-	errs := make([]error, len(pictures))
-	var next atomic.Int64
-	var threads sync.WaitGroup
-	for range runtime.GOMAXPROCS(0) {
-		threads.Go(func() {
-			var data []byte
-			for i := int(next.Add(1) - 1); i < len(pictures) && p.ctx.Err() == nil; i = int(next.Add(1) - 1) {
-				var err error
-				if data, err = pictures[i].load(data, maxImageSize); err == nil {
-					err = do(i, data)
-				}
-				if err != nil {
-					errs[i] = file{where: pictures[i].where}.wrap(err)
-					next.Store(int64(len(pictures)))
-				}
-			}
-		})
-	}
-	threads.Wait()
-	return cmp.Or(p.ctx.Err(), cmp.Or(errs...))
-}
-
-func (p *preparation) shapeOf(pictures []picture) (imageShape, error) {
-	headers := make([]header, len(pictures))
-	err := p.inParallel(pictures, func(i int, data []byte) (err error) {
-		headers[i], err = readHeader(data)
-		return err
-	})
-	shape := imageShape{size: headers[0].size, grey: !slices.ContainsFunc(headers, func(h header) bool { return !h.grey })}
-	if p.Width > 0 {
-		shape.size, shape.scaled = image.Pt(p.Width, p.Height), true
-	} else if max(shape.size.X, shape.size.Y) > maxSide || slices.ContainsFunc(headers, func(h header) bool { return h.size != shape.size }) {
-		shape.size, shape.scaled = image.Pt(defaultSide, defaultSide), true
-	}
-	return shape, err
-}
-
-func (p *preparation) decodeAs(shape imageShape, pictures []picture, labels []label) error {
-	dims := []int{shape.size.Y, shape.size.X, 3}
-	if shape.grey {
-		dims = dims[:2]
-	}
-	if err := p.declare(safetensors.U8, dims, labels != nil); err != nil {
-		return err
-	}
-	width := int(p.inputs.Info(1).Size())
-	headers := make([]header, min(max(batchSize/width, 4), 1024, len(pictures)))
-	rows, room := make([]byte, len(headers)*width), semaphore.NewWeighted(pixelsAtOnce)
-	var deep, turned bool
-	for done := 0; done < len(pictures); done += len(headers) {
-		batch := pictures[done:min(done+len(headers), len(pictures))]
-		err := p.inParallel(batch, func(i int, data []byte) error {
-			h, err := readHeader(data)
-			if headers[i] = h; err != nil {
-				return err
-			}
-			if shape.grey && !h.grey || !shape.scaled && h.size != shape.size {
-				return errOtherShape
-			}
-			pixels := int64(min(h.size.X*h.size.Y, pixelsAtOnce))
-			if err := room.Acquire(p.ctx, pixels); err != nil {
-				return err
-			}
-			defer room.Release(pixels)
-			return decode(rows[i*width:][:width], shape.size, h, data)
-		})
-		for i := 0; err == nil && i < len(batch); i++ {
-			if headers[i].deep && !deep {
-				deep = true
-				p.notef("%s has 16 bits a channel, of which the top 8 are kept; to keep all, save the images as NPY", batch[i].where)
-			}
-			if headers[i].orientation != upright && !turned {
-				turned = true
-				p.notef("turned images such as %s upright, as their EXIF data says", batch[i].where)
-			}
-			var l label
-			if labels != nil {
-				l = labels[done+i]
-			}
-			err = cmp.Or(p.add(batch[i].split, rows[i*width:][:width], l), p.advance(batch[i].size))
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // imageKind names the format of an image by its first bytes, or returns "".
@@ -190,7 +54,7 @@ func readHeader(data []byte) (header, error) {
 		}
 		return header{}, cmp.Or(textfile.Placeholder(head), textfile.WebPage(head), errors.New("it is not a PNG, JPEG, WebP or BMP image; convert it, or move it away"))
 	}
-	c, _, err := image.DecodeConfig(bytes.NewReader(data))
+	c, err := readConfig(kind, data)
 	if err != nil {
 		return header{}, explainImage(data, err)
 	}
@@ -211,6 +75,17 @@ func readHeader(data []byte) (header, error) {
 	return h, nil
 }
 
+// readConfig spares the usual JPEG a decoder, which takes long to set up.
+func readConfig(kind string, data []byte) (image.Config, error) {
+	if kind == "JPEG" {
+		if c, ok := jpegConfig(data); ok {
+			return c, nil
+		}
+	}
+	c, _, err := image.DecodeConfig(bytes.NewReader(data))
+	return c, err
+}
+
 func isGrey(m color.Model) bool {
 	if palette, ok := m.(color.Palette); ok {
 		return !slices.ContainsFunc(palette, func(c color.Color) bool {
@@ -221,12 +96,15 @@ func isGrey(m color.Model) bool {
 	return m == color.GrayModel
 }
 
+var decoders = map[string]func(io.Reader) (image.Image, error){"PNG": png.Decode, "JPEG": jpeg.Decode, "WebP": webp.Decode, "BMP": bmp.Decode}
+
 func decode(row []byte, size image.Point, h header, data []byte) error {
-	img, format, err := image.Decode(bytes.NewReader(data))
+	kind := imageKind(data)
+	img, err := decoders[kind](bytes.NewReader(data))
 	if err != nil {
 		return explainImage(data, err)
 	}
-	if format == "webp" {
+	if kind == "WebP" {
 		widenRange(img)
 	}
 	if h.orientation == upright {

@@ -69,8 +69,9 @@ func (e *encoder) appendValues(dst []float64, c cell) []float64 {
 	return append(dst, v)
 }
 
-// encode writes a record's features into dst, which must be zeroed.
+// encode writes a record's features into dst.
 func (t *table) encode(dst, record []byte) {
+	clear(dst)
 	put := func(i int, v float64) {
 		if s := t.manifest.Scaling; s != nil {
 			v = (v - s.Mean[i]) / s.Scale[i]

@@ -41,10 +41,9 @@ func skip(data []byte, n int64) []byte { return data[min(n, int64(len(data))):] 
 func findEXIF(kind string, data []byte) []byte {
 	switch kind {
 	case "JPEG":
-		const app1, startOfScan = 0xe1, 0xda
-		for data = data[2:]; len(data) > 4 && data[0] == 0xff && data[1] != startOfScan; data = skip(data, 2+int64(binary.BigEndian.Uint16(data[2:]))) {
-			if data[1] == app1 && bytes.HasPrefix(data[4:], []byte("Exif\x00")) {
-				return data[4:]
+		for marker, rest := range jpegSegments(data) {
+			if marker == markerEXIF && bytes.HasPrefix(rest, []byte("Exif\x00")) {
+				return rest
 			}
 		}
 	case "PNG":

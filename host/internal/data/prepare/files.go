@@ -20,7 +20,7 @@ type file struct {
 	path      string // on disk
 	where     string // for messages: an archive's files are named as if it were a folder
 	name      string // within the source, with forward slashes
-	size      int64
+	size      int64  // may be 0 for an image: they are many, and it is as well learnt on opening one
 	format    string
 	split     split
 	inCorpus  bool        // it is one of several files of text
@@ -85,6 +85,11 @@ func (p *preparation) listFolder(root, where string) (files []file, err error) {
 			f := file{path: filepath.Join(root, name), name: name}
 			if f.where = f.path; where != root {
 				f.where = filepath.Join(where, name)
+			}
+			if e.Type().IsRegular() && formatOfExtension[extension(name)] == formatImages {
+				f.format = formatImages
+				files = append(files, f)
+				continue
 			}
 			stat, err := os.Stat(f.path)
 			switch {

@@ -1,7 +1,10 @@
 package prepare
 
 import (
+	"bytes"
+	"encoding/binary"
 	"image"
+	"image/jpeg"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -82,7 +85,41 @@ func TestOneOddImageAmongManyDecidesTheShape(t *testing.T) {
 		src["a/"+strconv.Itoa(1000+i)+".png"] = plain
 	}
 	src["a/1001.png"] = inPNG(image.NewRGBA(image.Rect(0, 0, 1, 1))) // the guess passes over it
-	require.Equal(t, "257+0 U8 [n, 1, 1, 3] a", prepared(t, src, Options{}).outline())
+	r := prepared(t, src, Options{Holdout: 0.1})
+	require.Equal(t, "231+26 U8 [n, 1, 1, 3] a", r.outline())
+	require.ElementsMatch(t, append(slices.Repeat([]string{"[1 1 1] a"}, guessFrom), "[255 255 255] a"), samples[byte](t, r, r.Manifest.Slices()))
+}
+
+// The rows fill more than one run of the shuffler, and more slices than there are drafts.
+func TestImagesAreShuffledAsAnArrayOfTheirPixelsIs(t *testing.T) {
+	const side, n = 1024, runSize/(1024*1024) + 5
+	src, array := files{}, []byte("\x00\x00\x08\x03")
+	for _, size := range []uint32{n, side, side} {
+		array = binary.BigEndian.AppendUint32(array, size)
+	}
+	for i := range byte(n) {
+		src[string('a'+rune(i))+".png"] = grey(i)
+		array = append(array, bytes.Repeat([]byte{i}, side*side)...)
+	}
+	opts := Options{NoLabel: true, Holdout: 0.2, Seed: 7, Width: side, Height: side}
+	require.Equal(t, prepared(t, files{"images.idx": string(array)}, opts).Manifest, prepared(t, src, opts).Manifest)
+}
+
+func TestAJPEGsHeaderIsReadAsItsDecoderReadsIt(t *testing.T) {
+	bounds := image.Rect(0, 0, 300, 9)
+	for _, img := range []image.Image{image.NewGray(bounds), image.NewRGBA(bounds)} {
+		var file bytes.Buffer
+		require.NoError(t, jpeg.Encode(&file, img, nil))
+		const commentLikeAFrame = "\xff\xfe\x00\x0c\xff\xc0\x00\x08\x08\x00\x01\x00\x01\x01"
+		for _, before := range []string{"", "\xff\xff", "\xff\xd0", "\xff\x00", "junk", commentLikeAFrame} {
+			data := slices.Insert(slices.Clone(file.Bytes()), 2, []byte(before)...)
+			want, err := jpeg.DecodeConfig(bytes.NewReader(data))
+			require.NoError(t, err)
+			got, err := readConfig("JPEG", data)
+			require.NoError(t, err)
+			require.True(t, want == got, "%q: %v", before, got)
+		}
+	}
 }
 
 func TestQuickColoursEqualTheLibrarys(t *testing.T) {

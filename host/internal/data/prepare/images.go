@@ -10,29 +10,35 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"syscall"
 )
 
 // A picture is an image of the source, with its class if it has one.
 type picture struct {
 	path, where  string
 	inside       *os.File // holds it, if it has no file of its own
-	offset, size int64
+	offset, size int64    // within that
 	split        split
 	class        string
+	header       header // once it has been loaded
 }
 
-// load appends at most limit bytes of the picture to buf.
-func (pic *picture) load(buf []byte, limit int64) ([]byte, error) {
-	src := pic.inside
+// load returns the picture's bytes, in buf if they fit.
+func (pic *picture) load(buf []byte) ([]byte, error) {
+	src, size := pic.inside, pic.size
 	if src == nil {
 		var err error
-		if src, err = os.Open(pic.path); err != nil {
+		// The flag means nothing to a file, but Go spends four system calls on it otherwise.
+		if src, err = os.OpenFile(pic.path, os.O_RDONLY|syscall.O_NONBLOCK, 0); err != nil {
 			return nil, err
 		}
 		defer src.Close()
+		if size, err = src.Seek(0, io.SeekEnd); err != nil {
+			return nil, err
+		}
 	}
-	size := int(min(pic.size, limit))
-	buf = slices.Grow(buf[:0], size)[:size]
+	size = min(size, maxImageSize)
+	buf = slices.Grow(buf[:0], int(size))[:size]
 	n, err := src.ReadAt(buf, pic.offset)
 	if errors.Is(err, io.EOF) {
 		err = nil // the decoder says that it is cut short
@@ -54,7 +60,7 @@ func (p *preparation) readImages(files []file) error {
 	pictures := make([]picture, len(files))
 	for i, f := range files {
 		d := folders[path.Dir(f.name)]
-		pictures[i] = picture{path: f.path, where: f.where, size: f.size, split: d.split, class: d.class}
+		pictures[i] = picture{path: f.path, where: f.where, split: d.split, class: d.class}
 	}
 	if len(p.listings) > 0 {
 		if pictures, err = p.chooseLabels(named, pictures); err != nil {
@@ -142,7 +148,7 @@ func (p *preparation) addPictures(pictures []picture) error {
 	if labelled && len(unknown) > 0 && !p.labels.fractions {
 		p.notef("no training image is labelled %s, as some test images are", list(unknown))
 	}
-	return p.decodeAll(pictures, labels)
+	return p.addAlbum(pictures, labels)
 }
 
 // dropUnlabelledSplits leaves out a split whose labels a contest keeps secret.

@@ -47,7 +47,11 @@ func Run(ctx context.Context, opts Options) (dataset.Manifest, error) {
 	if err := p.read(format, files); err != nil {
 		return dataset.Manifest{}, cmp.Or(ctx.Err(), err)
 	}
-	if err := p.write(); err != nil {
+	write := p.write
+	if p.album != nil {
+		write = p.album.write
+	}
+	if err := write(); err != nil {
 		return dataset.Manifest{}, err
 	}
 	if err := p.stage.commit(p.manifest); err != nil {
@@ -73,6 +77,7 @@ type preparation struct {
 	filled   int64 // missing values that Fill stood in for
 
 	table    *table              // if the rows are cells that a recipe has yet to encode
+	album    *album              // if the rows are pictures that have yet to be decoded
 	listings []listing           // tables that label the images
 	embedded bool                // the images are inside a table
 	declared map[string][]string // names of classes that the source states, by column
@@ -127,6 +132,15 @@ func (p *preparation) declare(dtype safetensors.DType, shape []int, labelled boo
 		p.rows[s] = newShuffler(int(row.Size())+p.labelSize(), p.Seed, uint64(s), p.stage.scratch)
 	}
 	return nil
+}
+
+// shuffleInstead makes the shufflers take records of so many bytes, from which the
+// inputs are made later. Their runs keep their length in rows, so that the order
+// is that of an array with the same numbers.
+func (p *preparation) shuffleInstead(size int) {
+	for _, rows := range p.rows {
+		rows.size = size + p.labelSize()
+	}
 }
 
 func describe(inputs dataset.Tensor, labelled bool) string {

@@ -199,11 +199,7 @@ func (t *table) declareColumns() error {
 	if err := t.declare(safetensors.F32, []int{len(t.columns)}, t.target != ""); err != nil {
 		return err
 	}
-	// The runs keep their length in rows, so that the order is that of an array
-	// with the same numbers.
-	for _, rows := range t.rows {
-		rows.size = cellSize*len(t.columns) + t.labelSize()
-	}
+	t.shuffleInstead(cellSize * len(t.columns))
 	t.table, t.moments, t.record = t, nil, make([]byte, cellSize*len(t.columns))
 	return nil
 }

@@ -24,8 +24,11 @@ func list(items []string) string {
 	return strings.Join(items, ", ")
 }
 
-// readingShare is roughly the part of the time that goes on reading.
-const readingShare = 0.8
+const (
+	// readingShare is roughly the part of the time that goes on reading.
+	readingShare  = 0.8
+	progressSteps = 1000
+)
 
 // advance counts bytes of the source as read, and says whether to go on.
 func (p *preparation) advance(n int64) error {
@@ -35,9 +38,8 @@ func (p *preparation) advance(n int64) error {
 }
 
 func (p *preparation) progress(share float64) {
-	const steps = 1000
-	if done := int64(math.Floor(share * steps)); done > p.reported && p.Progress != nil {
+	if done := int64(math.Floor(share * progressSteps)); done > p.reported && p.Progress != nil {
 		p.reported = done
-		p.Progress(done, steps)
+		p.Progress(done, progressSteps)
 	}
 }

@@ -78,11 +78,14 @@ func (s *stage) write(name string, data []byte) error {
 	if err != nil {
 		return err
 	}
-	if _, err = f.Write(data); err == nil {
+	if _, err = f.Write(data[writeDirect(f, data):]); err == nil {
 		err = f.Sync()
 	}
 	return errors.Join(err, f.Close())
 }
+
+// clear removes what write has stored.
+func (s *stage) clear() error { return os.RemoveAll(s.path("")) }
 
 // commit adds the manifest and moves the dataset into place.
 func (s *stage) commit(m dataset.Manifest) error {

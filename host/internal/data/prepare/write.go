@@ -3,7 +3,6 @@ package prepare
 import (
 	"bytes"
 	"cmp"
-	"context"
 	"encoding/hex"
 	"fmt"
 	"math"
@@ -20,6 +19,8 @@ const (
 	sliceSize = 4 << 20
 	// minSlices lets trainers share even a small dataset without each fetching all of it.
 	minSlices = 8
+	// slicesAtOnce are completed, hashed and stored while the next is filled.
+	slicesAtOnce = 4
 )
 
 // write stores the shuffled rows as slices, and completes the manifest.
@@ -44,7 +45,7 @@ func (p *preparation) write() error {
 
 	p.manifest.Version = dataset.Version
 	p.manifest.Tensors = []dataset.Tensor{p.inputs}
-	w := &sliceWriter{preparation: p, total: p.rows[train].len + p.rows[test].len}
+	w := &sliceWriter{preparation: p, total: p.rows[train].len + p.rows[test].len, began: float64(p.reported) / progressSteps}
 	if p.labelled {
 		var err error
 		// Images are classified, whatever numbers their folders have.
@@ -55,8 +56,6 @@ func (p *preparation) write() error {
 		p.manifest.Tensors = append(p.manifest.Tensors, dataset.Tensor{Name: "labels", DType: w.coding.dtype(), Shape: []int{}})
 	}
 
-	w.saves, w.saving = errgroup.WithContext(p.ctx)
-	w.saves.SetLimit(4)
 	var err error
 	testRows, trainRows := make([]int64, len(w.coding.classes)), make([]int64, len(w.coding.classes))
 	w.classRows = testRows
@@ -68,7 +67,7 @@ func (p *preparation) write() error {
 	if p.Counted != nil {
 		p.Counted(trainRows, testRows)
 	}
-	return cmp.Or(w.saves.Wait(), err)
+	return err
 }
 
 type sliceWriter struct {
@@ -76,71 +75,96 @@ type sliceWriter struct {
 	coding         labelCoding
 	classRows      []int64 // in the split that is being written
 	written, total int64
-	saves          *errgroup.Group // hashes and stores slices while the next is filled
-	saving         context.Context // ends when one of them fails
+	began          float64 // the share of the progress that reading has made
 }
 
-// writeSplit spreads n rows evenly over slices.
+// A draft is a slice's file. Pictures are decoded into it after it is filled.
+type draft struct {
+	data, inputs []byte
+	pictures     []*picture
+}
+
+// writeSplit spreads n rows evenly over slices. Its error is that of the first
+// slice to have one.
 func (w *sliceWriter) writeSplit(prefix string, from *shuffler, n, atLeast int64) ([]dataset.Slice, error) {
 	if n == 0 {
 		return nil, nil
 	}
 	perSlice := int64(max(sliceSize/(int(w.inputs.Info(1).Size())+w.labelSize()), 1))
 	split := make([]dataset.Slice, max((n+perSlice-1)/perSlice, min(atLeast, n)))
-	for i := range split {
-		if err := w.saving.Err(); err != nil {
-			return nil, err
-		}
-		rows := n / int64(len(split)-i)
+	errs := make([]error, len(split))
+	saves, saving := errgroup.WithContext(w.ctx)
+	saves.SetLimit(slicesAtOnce)
+	spare := make(chan *draft, slicesAtOnce+1)
+	for range cap(spare) {
+		spare <- new(draft)
+	}
+	for i := 0; i < len(split) && saving.Err() == nil; i++ {
+		rows, d := n/int64(len(split)-i), <-spare
 		n -= rows
-		data, err := w.fill(from, rows)
-		if err != nil {
-			return nil, err
+		if errs[i] = w.fill(d, from, rows); errs[i] != nil {
+			break
 		}
-		s := &split[i]
-		*s = dataset.Slice{File: fmt.Sprintf("%s-%05d.safetensors", prefix, i), Rows: rows, Size: int64(len(data))}
-		w.saves.Go(func() error {
-			sum := blake3.Sum256(data)
-			s.Digest = hex.EncodeToString(sum[:])
-			return w.stage.write(s.File, data)
+		split[i] = dataset.Slice{File: fmt.Sprintf("%s-%05d.safetensors", prefix, i), Rows: rows, Size: int64(len(d.data))}
+		saves.Go(func() error {
+			errs[i] = w.save(d, &split[i])
+			spare <- d
+			return errs[i]
 		})
 		w.written += rows
-		w.progress(readingShare + (0.99-readingShare)*float64(w.written)/float64(w.total))
+		w.progress(w.began + (0.99-w.began)*float64(w.written)/float64(w.total))
 	}
-	return split, nil
+	_ = saves.Wait() // errs has it
+	return split, cmp.Or(w.ctx.Err(), cmp.Or(errs...))
 }
 
-// fill returns a SafeTensors file of the next rows.
-func (w *sliceWriter) fill(from *shuffler, rows int64) ([]byte, error) {
+func (w *sliceWriter) save(d *draft, s *dataset.Slice) error {
+	if w.album != nil {
+		if err := w.album.decodeInto(d.inputs, d.pictures); err != nil {
+			return err
+		}
+	}
+	sum := blake3.Sum256(d.data)
+	s.Digest = hex.EncodeToString(sum[:])
+	return w.stage.write(s.File, d.data)
+}
+
+// fill makes d a SafeTensors file of the next rows.
+func (w *sliceWriter) fill(d *draft, from *shuffler, rows int64) error {
 	// Labels go first: no element is wider, so both tensors are aligned.
 	var infos []safetensors.Info
-	var size int64
+	var size int
 	for _, t := range slices.Backward(w.manifest.Tensors) {
 		infos = append(infos, t.Info(rows))
-		size += t.Info(rows).Size()
+		size += int(t.Info(rows).Size())
 	}
 	var header bytes.Buffer
 	if _, err := safetensors.NewWriter(&header, infos, nil); err != nil {
-		return nil, err
+		return err
 	}
-	data := make([]byte, int64(header.Len())+size)
-	labels := data[:copy(data, header.Bytes())]
-	inputs := data[int64(len(data))-w.inputs.Info(rows).Size():]
+	if size += header.Len(); size > cap(d.data) {
+		d.data = make([]byte, size+size/16) // later slices may have a row more
+	}
+	d.data, d.pictures = d.data[:size], d.pictures[:0]
+	labels := d.data[:copy(d.data, header.Bytes())]
+	d.inputs = d.data[int64(len(d.data))-w.inputs.Info(rows).Size():]
 
 	record := make([]byte, from.size)
 	read, width := from.size-w.labelSize(), int(w.inputs.Info(1).Size())
-	for range rows {
+	for row := range slices.Chunk(d.inputs, width) {
 		if err := from.next(record); err != nil {
-			return nil, err
+			return err
 		}
-		if w.table != nil {
-			w.table.encode(inputs, record)
-		} else if copy(inputs, record[:width]); w.manifest.Scaling != nil {
-			standardize(inputs, w.manifest.Scaling)
+		if w.album != nil {
+			d.pictures = append(d.pictures, w.album.at(record))
+		} else if w.table != nil {
+			w.table.encode(row, record)
+		} else if copy(row, record); w.manifest.Scaling != nil {
+			standardize(row, w.manifest.Scaling)
 		}
-		if inputs = inputs[width:]; w.labelled {
+		if w.labelled {
 			labels = w.coding.append(labels, getLabel(record[read:]), w.classRows)
 		}
 	}
-	return data, nil
+	return nil
 }
