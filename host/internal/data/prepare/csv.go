@@ -77,14 +77,22 @@ func (t *table) chooseNotation(l layout, sample []byte, mark rune) {
 	t.notation.leansToPoint = l.separator != ';'
 }
 
+// sumNames start the row that a spreadsheet often has below its table.
+var sumNames = []string{"total", "totals", "grand total", "sum", "mean", "average", "summe", "gesamt", "totale", "totaal"}
+
 func (t *table) addRecords(l layout, r io.Reader) error {
 	records := newCellReader(r, l)
 	needed := len(trimEmpty(l.names))
+	var first string // the first cell of the latest row
+	var firstRow int
 	for header := l.hasHeader; ; header = false {
 		cells, err := records.read()
 		t.row = records.start + l.line - 1
 		switch {
 		case errors.Is(err, io.EOF):
+			if t.visit == nil && slices.Contains(sumNames, strings.TrimSuffix(fold(first), ":")) {
+				t.notef("%s: kept the last row, %d, though it starts with %q; if it sums up the others, remove it", t.file.where, firstRow, first)
+			}
 			return nil
 		case errors.Is(err, errLongRow):
 			return fmt.Errorf("row %d: %w", t.row, err)
@@ -109,6 +117,7 @@ func (t *table) addRecords(l layout, r io.Reader) error {
 		} else if len(cells) < needed || filled > len(l.names) {
 			return fmt.Errorf("row %d has %d cells, but the table has %d columns, separated by %q", t.row, len(cells), needed, l.separator)
 		}
+		first, firstRow = cells[0], t.row
 		for i, cell := range cells[:min(len(cells), len(l.names))] {
 			if err := t.setText(i, cell); err != nil {
 				return t.cellError(i, err)

@@ -215,11 +215,11 @@ func (p *preparation) electFormat(all []file) (string, error) {
 			media = append(media, f)
 		}
 	}
-	if images := votes[formatImages]; tables > 0 && !p.NoLabel && (p.Format == formatImages || p.Format == "" && images >= tables) {
+	if images := votes[formatImages]; images > 0 && !p.NoLabel && (p.Format == formatImages || p.Format == "" && images >= tables) {
 		if p.listings = p.findListings(all); len(p.listings) > 0 {
 			return formatImages, nil
 		}
-		if p.Format == "" && p.Label+p.Text != "" && !inSeveralFolders(all) { // they are the table's plots
+		if tables > 0 && p.Format == "" && p.Label+p.Text != "" && !inSeveralFolders(all) { // they are the table's plots
 			votes[formatImages] = 0
 		}
 	}
@@ -230,6 +230,8 @@ func (p *preparation) electFormat(all []file) (string, error) {
 	switch {
 	case format == formatText && len(media) > votes[format], votes[format] == 0 && len(media) > 0:
 		return "", p.unreadable(media[0])
+	case format == formatText && votes[format] > 0:
+		return format, p.checkDwarfed(all)
 	case votes[format] > 0:
 		return format, nil
 	case dataset.IsDataset(p.Source):

@@ -1,7 +1,7 @@
 package prepare
 
 import (
-	"fmt"
+	"cmp"
 	"maps"
 	"path"
 	"slices"
@@ -13,20 +13,24 @@ type folder struct {
 	parts         []string
 	split         split
 	before, after []string // the parts on either side of the one that names the split
+	kind          []string // what else that part says, if anything: "cats" for cats_train
 	class         string
 }
 
 // packaging are the words of a folder's name that say nothing of what is in it.
 var packaging = []string{"image", "images", "img", "imgs", "data", "dataset", "set", "split", "files", "jpg", "jpeg", "png", "unknown", "unlabeled", "unlabelled"}
 
+// rarerSplits are too often something else to count without a partner.
+var rarerSplits = map[string]split{"eval": validation, "evaluation": validation, "holdout": validation, "tra": train, "trn": train, "tes": test, "tst": test}
+
 // folderSplit returns the split that a name may mean, and its other telling
-// words: "seg" for seg_train, and "bullet" for bullet_train.
+// words: "seg" for seg_train, and "bullet" for BulletTrain.
 func folderSplit(name string) (s split, rest string) {
 	s = unmarked
-	for _, w := range words(name) {
-		own := splitOf(w)
-		if w == "eval" || w == "evaluation" || w == "holdout" {
-			own = validation
+	for _, w := range wordsByCase(name) {
+		own, isRare := rarerSplits[w]
+		if !isRare {
+			own = splitOf(w)
 		}
 		if s == unmarked && own != unmarked {
 			s = own
@@ -54,14 +58,8 @@ func (p *preparation) readFolders(files []file) (map[string]*folder, error) {
 	}
 	markSplits(all)
 	training := slices.DeleteFunc(slices.Clone(all), func(d *folder) bool { return d.split != train })
-	side := func(d *folder) []string { return d.after }
+	side := p.chooseSide(training)
 	depth, classes := classDepth(training, side)
-	before := func(d *folder) []string { return d.before }
-	if outerDepth, outer := classDepth(training, before); len(classes) < 2 && len(outer) > 1 {
-		side, depth, classes = before, outerDepth, outer
-	} else if len(outer) > 1 {
-		p.notef("took the folders inside the splits as the classes, not %s, which hold the splits", list(slices.Sorted(maps.Keys(outer))))
-	}
 	for _, d := range training {
 		if len(side(d)) > depth {
 			d.class = side(d)[depth]
@@ -73,7 +71,41 @@ func (p *preparation) readFolders(files []file) (map[string]*folder, error) {
 	if p.NoLabel || len(p.listings) > 0 && p.Label != "" {
 		return byPath, nil
 	}
-	return byPath, p.checkLevel(training, side, depth)
+	return byPath, cmp.Or(p.checkLevel(training, side, depth), p.checkUneven(training, side, depth), p.checkClassNames(classes))
+}
+
+// chooseSide returns the part of a path that names its class: what follows the
+// split, or else what comes before it, or else the rest of the split's own name.
+func (p *preparation) chooseSide(training []*folder) func(*folder) []string {
+	after := func(d *folder) []string { return d.after }
+	before := func(d *folder) []string { return d.before }
+	own := func(d *folder) []string { return d.kind }
+	differs := func(side func(*folder) []string) bool {
+		_, classes := classDepth(training, side)
+		return len(classes) > 1
+	}
+	switch {
+	case differs(after):
+		p.notePlaces(training)
+	case differs(before):
+		return before
+	case differs(own) && len(p.listings) == 0 && !p.NoLabel:
+		p.notef("took the classes from the names of the folders that are the splits; --no-label stores none")
+		return own
+	}
+	return after
+}
+
+// notePlaces speaks up if there are several training splits, as in a download
+// that holds a second copy of itself.
+func (p *preparation) notePlaces(training []*folder) {
+	places := map[string]bool{}
+	for _, d := range training {
+		places[path.Join(d.parts[:len(d.parts)-len(d.after)]...)] = true
+	}
+	if len(places) > 1 {
+		p.notef("joined %s, and took the folders inside them as the classes; if one is a copy, move it away", list(slices.Sorted(maps.Keys(places))))
+	}
 }
 
 // markSplits finds the folders that are splits. A class may be called "train"
@@ -117,6 +149,9 @@ func markSplits(all []*folder) {
 		d.split = unmarked
 		if i := slices.IndexFunc(d.parts, func(name string) bool { _, ok := isSplit[name]; return ok }); i >= 0 {
 			d.split, d.before, d.after = isSplit[d.parts[i]], d.parts[:i], d.parts[i+1:]
+			if _, rest := folderSplit(d.parts[i]); rest != "" {
+				d.kind = []string{strings.TrimSpace(rest)}
+			}
 		}
 	}
 }
@@ -160,29 +195,4 @@ func nameHeldClasses(folders []*folder, side func(*folder) []string, depth int, 
 			d.class = parts[ownDepth]
 		}
 	}
-}
-
-// checkLevel speaks up if the classes could as well be one level down, because
-// the same names recur there.
-func (p *preparation) checkLevel(training []*folder, side func(*folder) []string, depth int) error {
-	parents, outer := map[string]string{}, map[string]bool{}
-	recurring := map[string]bool{}
-	for _, d := range training {
-		if parts := side(d); len(parts) > depth+1 && !isPackaging(parts[depth+1]) {
-			child := parts[depth+1]
-			if parent, ok := parents[child]; ok && parent != d.class {
-				recurring[child] = true
-			}
-			parents[child], outer[d.class] = d.class, true
-		}
-	}
-	if len(recurring) < 2 {
-		return nil
-	}
-	upper, lower := slices.Sorted(maps.Keys(outer)), slices.Sorted(maps.Keys(recurring))
-	if slices.ContainsFunc(upper, func(name string) bool { s, rest := folderSplit(name); return s != unmarked && rest == "" }) {
-		return fmt.Errorf("%s: the classes could be %s, or %s; if the former are splits, call them train and test, or name one of them as the source", p.Source, list(upper), list(lower))
-	}
-	p.notef("took %s as the classes, though each holds folders such as %s; if those are the classes, move them up", list(upper), list(lower))
-	return nil
 }

@@ -34,6 +34,11 @@ func TestEveryLayoutOfImagesGivesTheSameRows(t *testing.T) {
 		"packaged":       pixels("train/images/cat/a train/images/dog/a val/dog/images/a test/unknown/a", nil),
 		"unlike names":   pixels("train_v2/cat/a train_v2/dog/a my_test/dog/a", nil),
 		"eval":           pixels("train/cat/a train/dog/a eval/dog/a", nil),
+		"capitals":       pixels("PetsTrain/cat/a PetsTrain/dog/a PetsTest/dog/a", nil),
+		"lost zeros":     pixels("train/007 train/008 test/007", files{"train.csv": "id,breed\n7,cat\n8,dog\n", "test.csv": "id,breed\n7,dog\n"}),
+		"no header":      pixels(kaggle, files{"all.csv": "train/7.png,cat\ntrain/8.png,dog\ntest/7.png,dog\n"}),
+		"lists of text":  pixels("i/a i/b i/c", files{"train.txt": "a.png cat\nb.png dog\n", "val.txt": "c.png dog\n"}),
+		"listed icons":   pixels(kaggle+" icons/1", files{"all.csv": "file,label\ntrain/7.png,cat\ntrain/8.png,dog\ntest/7.png,dog\nicons/1.png,cat\n"}),
 		"with notes":     pixels("train/cat/a train/dog/a test/dog/a", files{"1.txt": "0 1 2\n0 1 2\n", "2.txt": "0 1 2\n0 1 2\n", "3.txt": "0 1 2\n0 1 2\n"}),
 		"two tables":     pixels(kaggle, files{"train.csv": "id,breed\n7,cat\n8,dog\n", "test.csv": "id,breed\n7,dog\n", "sample_submission.csv": "id,breed\n7,cat\n"}),
 		"windows paths":  pixels(kaggle, files{"all.csv": "Label;File\r\ncat;train\\7.png\r\ndog;train\\8.png\r\ndog;test\\7.png\r\n"}),
@@ -59,6 +64,10 @@ func TestImagesWithTwoReadingsAreAskedAbout(t *testing.T) {
 		"say which column holds the images'": pixels("a b", files{"t.csv": "id,age,kind\na,1,cat\nb,2,dog\n"}),
 		`row 4 names the image "c"`:          pixels("a b", files{"t.csv": "id,kind\na,cat\nb,dog\nc,dog\n"}),
 		"an image takes one label":           pixels("a b", files{"t.csv": "id,kind\na,cat\nb,dog\nb,cat\n"}),
+		"or hold the classes cat, dog":       pixels("train/cat/a train/dog/a unlabeled/a", nil),
+		"pets could be a class beside":       pixels("cat/a dog/a pets/cat/a pets/dog/a", nil),
+		"images and their masks":             pixels("JPEGImages/a SegmentationClass/a", nil),
+		"parts of one download":              pixels("images_01/a images_02/b", nil),
 		"convert images to PNG":              {"cat/a.gif": "GIF89a\x00\x00\x01", "README.md": "Cats"},
 	} {
 		_, err := try(t, src, Options{})

@@ -45,7 +45,7 @@ func (p *preparation) formatOf(f file) string {
 	if format, ok := formatOfExtension[extension(f.name)]; ok {
 		return format
 	}
-	if _, why := standIn(f.name); why != nil {
+	if _, why := standIn(f.name); why != nil || slices.Contains(otherTables, extension(f.name)) {
 		return ""
 	}
 	const sampleSize = 16 << 10
@@ -69,7 +69,7 @@ func (p *preparation) formatOf(f file) string {
 		if len(head) == sampleSize {
 			text = text[:bytes.LastIndexByte(text, '\n')+1]
 		}
-		if looksTabular(text, strings.HasPrefix(extension(f.name), ".dat")) {
+		if looksTabular(text, slices.Contains(dataExtensions, extension(f.name))) {
 			return formatCSV
 		}
 	}
@@ -85,9 +85,12 @@ func cleanText(raw []byte) ([]byte, error) {
 	return io.ReadAll(textfile.NewReader(bytes.NewReader(raw), textfile.Options{OnLegacy: func(int) {}}))
 }
 
+// dataExtensions are those of the UCI repository's tables, and of their splits.
+var dataExtensions = []string{".dat", ".data", ".test", ".tra", ".tes", ".trn", ".tst"}
+
 // isPlain reports whether a name is one that tables go by as well as prose.
 func isPlain(name string) bool {
-	return slices.Contains([]string{"", ".txt", ".dat", ".data"}, extension(name))
+	return slices.Contains([]string{"", ".txt", ".train"}, extension(name)) || slices.Contains(dataExtensions, extension(name))
 }
 
 // stem is a file's name in lower case, without folders or extensions.

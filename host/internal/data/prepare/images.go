@@ -86,6 +86,7 @@ func (p *preparation) chooseLabels(files []file, pictures []picture) ([]picture,
 			}
 		}
 		p.notef("took the folders as the classes; --label COLUMN takes them from %s", p.listings[0].where)
+		p.listings = nil
 		return pictures, nil
 	}
 	if err != nil {

@@ -191,7 +191,7 @@ func usualWidth(records []record) (width int) {
 func tableScore(records []record, separator rune) (score float64) {
 	width := usualWidth(records)
 	for _, r := range records {
-		isProse := separator == ' ' && 2*r.numbers < width
+		isProse := separator == ' ' && 2*r.numbers < width && !isImageName(r.cells[0])
 		if width > 1 && len(r.cells) == width && !isProse {
 			score += 1 + float64(r.numbers)/float64(width)
 		}
@@ -236,6 +236,9 @@ func isHeader(r record, below []record) bool {
 	next := r
 	if len(below) > 0 {
 		next = below[0]
+	}
+	if slices.ContainsFunc(r.cells, isImageName) && slices.ContainsFunc(next.cells, isImageName) { // a list of images, which are all different
+		return false
 	}
 	for i, cell := range r.cells {
 		v, isWord := parseWord(strings.TrimSpace(cell))

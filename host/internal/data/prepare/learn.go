@@ -102,6 +102,9 @@ func (t *table) learn(s *survey) (e *encoder, leftOut string, err error) {
 	case c.misfits > 0 && words <= c.numbers+c.misfits, c.numbers > 0 && s.hasStrayWords():
 		return nil, "", c.errorAt(c.firstWord, "%.60q %w; %s", c.firstWord.text, c.firstWord.cause, advice)
 	}
+	if !c.forced && isSplitColumn(fold(c.name)) && len(c.spellings) > 1 && !slices.ContainsFunc(c.spellings, func(word string) bool { return splitOf(words(word)...) == unmarked }) {
+		return nil, "", c.errorAt(c.firstWord, "%s could be the splits, or a feature; save each split to a file such as train.csv and test.csv, train on all rows with --ignore, or keep it with --categories", list(c.spellings))
+	}
 	if e := t.learnYesNo(s); e != nil {
 		return e, "", nil
 	}

@@ -1,6 +1,7 @@
 package prepare
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -9,6 +10,8 @@ import (
 	"strings"
 
 	"golang.org/x/text/unicode/norm"
+
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 )
 
 // listingSample is how many rows show whether a table lists images.
@@ -27,18 +30,31 @@ type imageIndex struct {
 	byName map[string][]int
 }
 
-func withoutImageExtension(name string) string {
-	if formatOfExtension[strings.ToLower(path.Ext(name))] == formatImages {
+func isImageName(name string) bool {
+	return formatOfExtension[strings.ToLower(path.Ext(strings.TrimSpace(name)))] == formatImages
+}
+
+// imageStem is the last part of a path, without an image's extension.
+func imageStem(name string) string {
+	if name = path.Base(name); isImageName(name) {
 		name = strings.TrimSuffix(name, path.Ext(name))
 	}
 	return norm.NFC.String(name)
+}
+
+// imageKey lets 7 name 007.jpg, since spreadsheets and pandas drop the zeros.
+func imageKey(name string) string {
+	if name = imageStem(name); name != "" && strings.Trim(name, "0123456789") == "" {
+		return cmp.Or(strings.TrimLeft(name, "0"), "0")
+	}
+	return name
 }
 
 func newImageIndex(files []file) imageIndex {
 	x := imageIndex{files, map[string][]int{}}
 	for i, f := range files {
 		if f.format == formatImages {
-			name := withoutImageExtension(path.Base(f.name))
+			name := imageKey(f.name)
 			x.byName[name] = append(x.byName[name], i)
 		}
 	}
@@ -49,8 +65,9 @@ func newImageIndex(files []file) imageIndex {
 // it prefers those whose folders agree with the cell, then with the table.
 func (x imageIndex) find(cell string, table file) []int {
 	cell = path.Clean(strings.ReplaceAll(strings.TrimSpace(cell), `\`, "/"))
-	found := x.byName[withoutImageExtension(path.Base(cell))]
+	found := x.byName[imageKey(cell)]
 	for _, agrees := range []func(name string) bool{
+		func(name string) bool { return imageStem(name) == imageStem(cell) },
 		func(name string) bool { return path.Base(name) == path.Base(cell) },
 		func(name string) bool {
 			a, b := "/"+path.Dir(name), "/"+path.Dir(cell)
@@ -74,8 +91,24 @@ func (x imageIndex) find(cell string, table file) []int {
 // most rows.
 func (p *preparation) findListings(all []file) (listings []listing) {
 	const maxTables = 64 // more than these are notes on single images
-	tables := slices.DeleteFunc(slices.Clone(all), func(f file) bool { return !isTable(f.format) || describesData(f.name) })
+	var tables, texts []file
+	for _, f := range all {
+		if isTable(f.format) && !describesData(f.name) {
+			tables = append(tables, f)
+		} else if f.format == formatText && isPlain(f.name) {
+			texts = append(texts, f)
+		}
+	}
 	if len(tables) > maxTables {
+		return nil
+	}
+	for i := 0; i < len(texts) && len(texts) <= maxTables; i++ {
+		if f := texts[i]; startsWithImageName(f) {
+			f.format = formatCSV
+			tables = append(tables, f)
+		}
+	}
+	if len(tables) == 0 {
 		return nil
 	}
 	index := newImageIndex(all)
@@ -107,6 +140,13 @@ func (p *preparation) findListings(all []file) (listings []listing) {
 		}
 	}
 	return listings
+}
+
+// startsWithImageName recognises a list such as "cat/1.jpg 0" among files of text.
+func startsWithImageName(f file) bool {
+	head, _ := cleanText(f.head(textfile.HeadSize))
+	end := bytes.IndexAny(head, " \t,;\n")
+	return end > 0 && isImageName(string(head[:end]))
 }
 
 var errNoLabelColumn = errors.New("say which column holds the images' labels with --label COLUMN, or use --no-label")
@@ -175,8 +215,6 @@ func (p *preparation) readListing(l *listing, index imageIndex, pictures []pictu
 			pic.split = splitOf(words(r.cells[splitColumn])...)
 		} else if own != unmarked {
 			pic.split = own
-		} else if pic.split == unmarked {
-			pic.split = train
 		}
 		l.label = r.names[label]
 		return nil

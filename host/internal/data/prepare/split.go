@@ -29,6 +29,11 @@ func words(name string) []string {
 	return strings.FieldsFunc(strings.ToLower(name), func(c rune) bool { return !unicode.IsLetter(c) && !unicode.IsDigit(c) })
 }
 
+var wordEnd = regexp.MustCompile(`(\p{Ll})(\p{Lu})|(\p{Lu})(\p{Lu}\p{Ll})`)
+
+// wordsByCase also parts words that only capitals set off, as in "ECGTrain".
+func wordsByCase(name string) []string { return words(wordEnd.ReplaceAllString(name, "$1$3 $2$4")) }
+
 var splitOfWord = map[string]split{
 	"train": train, "training": train,
 	"test": test, "testing": test, "t10k": test,
@@ -82,6 +87,22 @@ func assignSplits[T any](p *preparation, items []T, about func(*T) (name string,
 		p.notef("left out %s, as part of neither the training nor the test split", list(left))
 	}
 	return slices.Concat(kept[train], kept[test])
+}
+
+// markTables finds the splits among tables. A plain word is enough, and a name
+// such as IrisTest or eval counts beside a training file that is otherwise alike.
+func markTables(files []file) {
+	maybe, rests, seen := make([]split, len(files)), make([]string, len(files)), map[split]map[string]bool{train: {}, test: {}, validation: {}, unmarked: {}}
+	for i, f := range files {
+		maybe[i], rests[i] = folderSplit(withoutCompression(f.name))
+		seen[maybe[i]][rests[i]] = true
+	}
+	for i, f := range files {
+		rest := rests[i]
+		if files[i].split = splitOf(words(f.name)...); files[i].split == unmarked && seen[train][rest] && (seen[test][rest] || seen[validation][rest]) {
+			files[i].split = maybe[i]
+		}
+	}
 }
 
 // assignFiles also says which files are tested on, since a name such as

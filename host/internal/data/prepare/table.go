@@ -57,9 +57,7 @@ type table struct {
 func (p *preparation) readTables(files []file) error {
 	takePartitions(files)
 	unwrap(files, 0)
-	for i, f := range files {
-		files[i].split = splitOf(words(f.name)...)
-	}
+	markTables(files)
 	if images, err := p.imageColumns(files[0]); err != nil {
 		return err
 	} else if len(images) > 0 {

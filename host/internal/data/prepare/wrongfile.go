@@ -125,6 +125,8 @@ func (p *preparation) unreadable(f file) error {
 		advice = "save a spreadsheet as XLSX or CSV"
 	case slices.Contains([]string{".7z", ".rar"}, ext):
 		advice = "unpack this kind of archive yourself"
+	case slices.Contains(otherTables, ext):
+		advice = "save the table as CSV or Parquet"
 	case slices.Contains(otherMedia, ext):
 		advice = "convert images to PNG or JPEG, and sound or video to NPY"
 	}
@@ -133,3 +135,27 @@ func (p *preparation) unreadable(f file) error {
 
 // otherMedia are the endings of files that are surely data, but cannot be read.
 var otherMedia = []string{".gif", ".tif", ".tiff", ".heic", ".avif", ".jxl", ".dcm", ".wav", ".mp3", ".flac", ".ogg", ".mp4"}
+
+// otherTables are the endings of tables that cannot be read, and are no prose either.
+var otherTables = []string{".arff", ".libsvm", ".svmlight", ".arrow", ".feather"}
+
+// checkDwarfed refuses to take a few lines of text for the data that they describe.
+func (p *preparation) checkDwarfed(all []file) error {
+	const dwarfs = 100 // times the size: a corpus's own archive or PDF is far below that
+	var text int64
+	var largest file
+	for _, f := range all {
+		if f.format == formatText {
+			text += f.size
+		} else if f.size > largest.size {
+			largest = f
+		}
+	}
+	switch {
+	case largest.size <= dwarfs*text:
+		return nil
+	case largest.format == "":
+		return fmt.Errorf("%w. To read the little text beside it, add --format text", p.unreadable(largest))
+	}
+	return fmt.Errorf("%s: the data could be %s, or the little text beside it; name that file as the source, or add --format text", p.Source, largest.name)
+}
