@@ -58,6 +58,9 @@ func TestAnArchiveGivesTheSameSlicesAsItsFolder(t *testing.T) {
 	r := prepared(t, files{"t.csv": cleanCSV, "t.zip": zipped(files{"t.csv": cleanCSV}), "t.csv.gz": gzipped(cleanCSV)}, Options{Label: "kind"})
 	require.EqualValues(t, 3, r.Rows(), "the download beside its unpacked copy is not read again")
 
+	asPandasPacks := files{"t.csv.tar.gz": gzipped(tarred(files{"t.csv.tar.gz": cleanCSV}))}
+	require.Equal(t, r.Manifest, prepared(t, asPandasPacks, Options{Label: "kind"}).Manifest)
+
 	_, err := try(t, files{"a.zip": zipped(files{"in/t.csv": "a,label\n1,\n"})}, Options{})
 	require.ErrorContains(t, err, "a.zip/in/t.csv: row 2")
 }

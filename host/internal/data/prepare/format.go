@@ -43,6 +43,10 @@ func isTable(format string) bool {
 // a file that nothing can read.
 func (p *preparation) formatOf(f file) string {
 	if format, ok := formatOfExtension[extension(f.name)]; ok {
+		// Within t.csv.tar.gz, pandas gives the table that very name.
+		if inner := formatOfExtension[extension(strings.TrimSuffix(withoutCompression(f.name), ".tar"))]; format != inner && isTable(inner) && !isTar(f.head(textfile.HeadSize)) {
+			return inner
+		}
 		return format
 	}
 	if _, why := standIn(f.name); why != nil || slices.Contains(otherTables, extension(f.name)) {

@@ -22,6 +22,7 @@ type parquetColumn struct {
 	name    string
 	isList  bool
 	logical format.LogicalTypeValue
+	zone    *time.Location // in which its timestamps were written
 }
 
 const parquetMagic = "PAR1"
@@ -36,7 +37,7 @@ func (t *table) readParquet(f file) error {
 		if card, ok := pf.Lookup("huggingface"); ok && t.declared == nil {
 			t.declared = declaredClasses(card)
 		}
-		r := parquetReader{table: t, columns: parquetColumns(pf)}
+		r := parquetReader{table: t, columns: t.parquetColumns(pf)}
 		for _, group := range pf.RowGroups() {
 			if err := r.addGroup(group); err != nil {
 				return err
@@ -72,7 +73,30 @@ func declaredClasses(card string) map[string][]string {
 // nameClasses says that the labels come from this column.
 func (p *preparation) nameClasses(key string) { p.labels.names = p.declared[key] }
 
-func parquetColumns(pf *parquet.File) (columns []parquetColumn) {
+// declaredZones returns the time zones that pandas notes for columns, by name.
+func declaredZones(pf *parquet.File) map[string]*time.Location {
+	var about struct {
+		Columns []struct {
+			Name     string `json:"field_name"`
+			Metadata struct{ Timezone string }
+		}
+	}
+	card, _ := pf.Lookup("pandas")
+	_ = json.Unmarshal([]byte(card), &about) // other writers leave none
+	zones := map[string]*time.Location{}
+	for _, c := range about.Columns {
+		if offset, err := time.Parse("Z07:00", c.Metadata.Timezone); err == nil {
+			_, seconds := offset.Zone()
+			zones[c.Name] = time.FixedZone("", seconds)
+		} else if zone, err := time.LoadLocation(c.Metadata.Timezone); err == nil && c.Metadata.Timezone != "" {
+			zones[c.Name] = zone
+		}
+	}
+	return zones
+}
+
+func (t *table) parquetColumns(pf *parquet.File) (columns []parquetColumn) {
+	zones := declaredZones(pf)
 	stored := slices.DeleteFunc(slices.Clone(pf.Metadata().Schema), func(e format.SchemaElement) bool { return !e.Type.Valid })
 	for n, path := range pf.Schema().Columns() {
 		leaf, _ := pf.Schema().Lookup(path...)
@@ -85,6 +109,10 @@ func parquetColumns(pf *parquet.File) (columns []parquetColumn) {
 		if c.isList {
 			c.name = listLevels.Replace(c.name)
 		}
+		if stamp, ok := c.logical.(*format.TimestampType); ok && stamp.IsAdjustedToUTC && zones[c.name] == nil && t.visit == nil {
+			t.notef("read the times in %.60q as UTC; for local days and hours, save them without a time zone", c.name)
+		}
+		c.zone = cmp.Or(zones[c.name], time.UTC)
 		columns = append(columns, c)
 	}
 	return columns
@@ -166,7 +194,7 @@ func (r *parquetReader) setValue(i int, v parquet.Value) error {
 			return r.setNumber(i, float64(v.Uint64()))
 		}
 	case *format.DateType, *format.TimeType, *format.TimestampType:
-		return r.setText(i, parquetTime(r.columns[v.Column()].logical, v))
+		return r.setText(i, r.columns[v.Column()].spellTime(v))
 	}
 	switch v.Kind() {
 	case parquet.Boolean:
@@ -178,13 +206,13 @@ func (r *parquetReader) setValue(i int, v parquet.Value) error {
 	case parquet.Double:
 		return r.setNumber(i, v.Double())
 	case parquet.Int96:
-		return r.setText(i, parquetTime(r.columns[v.Column()].logical, v))
+		return r.setText(i, r.columns[v.Column()].spellTime(v))
 	}
 	return r.setText(i, string(v.ByteArray()))
 }
 
-// parquetTime spells a date or a time as a CSV file would.
-func parquetTime(logical format.LogicalTypeValue, v parquet.Value) string {
+// spellTime writes a date or a time as a CSV file would.
+func (c parquetColumn) spellTime(v parquet.Value) string {
 	at := func(unit format.TimeUnit) time.Time {
 		switch unit.Value.(type) {
 		case *format.MilliSeconds:
@@ -195,11 +223,11 @@ func parquetTime(logical format.LogicalTypeValue, v parquet.Value) string {
 		return time.Unix(0, v.Int64()).UTC()
 	}
 	const day = 24 * 60 * 60
-	switch logical := logical.(type) {
+	switch logical := c.logical.(type) {
 	case *format.DateType:
 		return time.Unix(int64(v.Int32())*day, 0).UTC().Format(time.DateOnly)
 	case *format.TimestampType:
-		return at(logical.Unit).Format(time.DateTime)
+		return at(logical.Unit).In(c.zone).Format(time.DateTime)
 	case *format.TimeType:
 		return at(logical.Unit).Format(time.TimeOnly)
 	}

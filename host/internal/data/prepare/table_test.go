@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/parquet-go/parquet-go"
 	"github.com/stretchr/testify/require"
@@ -190,4 +191,17 @@ func FuzzReaders(f *testing.F) {
 	f.Fuzz(func(t *testing.T, kind uint8, data string) {
 		_, _ = try(t, files{names[int(kind)%len(names)]: data}, Options{NoLabel: true})
 	})
+}
+
+func TestParquetTimesAreLocalIfTheirZoneIsKnown(t *testing.T) {
+	type row struct {
+		At    time.Time `parquet:"at,timestamp(millisecond)"`
+		Label string    `parquet:"label"`
+	}
+	rows := []row{{time.Date(2024, 12, 31, 23, 30, 0, 0, time.UTC), "p"}}
+	var zoned bytes.Buffer
+	require.NoError(t, parquet.Write(&zoned, rows, parquet.KeyValueMetadata("pandas", `{"columns":[{"field_name":"at","metadata":{"timezone":"+02:00"}}]}`)))
+	twin := prepared(t, files{"t.csv": "at,label\n2025-01-01 01:30:00+02:00,p\n"}, Options{})
+	require.Equal(t, twin.Manifest, prepared(t, files{"t.parquet": zoned.String()}, Options{}).Manifest)
+	require.Contains(t, prepared(t, files{"t.parquet": inParquet(t, rows...)}, Options{}).notes, `"at" as UTC`)
 }
