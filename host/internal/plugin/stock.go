@@ -22,6 +22,7 @@ const envStock = "HYPHA_STOCK_PLUGINS"
 // stock plugins or as a task. Otherwise it returns. A program
 // that starts a host calls it first.
 func ServeChild(stock []sdk.Plugin) {
+	launcher.Enter()
 	if os.Getenv(envStock) == "" {
 		return
 	}

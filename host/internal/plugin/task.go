@@ -79,8 +79,10 @@ func (s *Set) StartTask(l *launcher.Launcher, executor string, task sdk.Task, op
 	}
 	spec.Path, spec.Args, spec.Granted = p.program, []string{"task", task.ID}, slices.Concat(granted, opts.Granted)
 	if env = append(env, wire.EnvTask+"="+p.Name); p.stock != nil {
-		env = append(env, envStock+"=1")
+		// One that runs commands only passes its environment on to them.
+		env, spec.InPlace = append(env, envStock+"=1"), s.Executors()[p.Name].Commands
 	}
+	spec.Series = task.Input != "" && task.Step == ""
 	spec.Env = lastWins(append(spec.Env, env...))
 	process, err := l.Start(spec)
 	if err != nil {

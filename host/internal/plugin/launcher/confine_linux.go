@@ -4,10 +4,12 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"unsafe"
 
 	"github.com/landlock-lsm/go-landlock/landlock"
 	ll "github.com/landlock-lsm/go-landlock/landlock/syscall"
 	"golang.org/x/sys/unix"
+	"kernel.org/pub/linux/libs/security/libcap/psx"
 )
 
 // allFileAccess is every right up to that of ioctl on devices. Connecting to
@@ -49,8 +51,13 @@ func shieldHost() error {
 	return unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)
 }
 
-// apply confines the calling thread, which is about to execute program.
-func (c *confinement) apply(program string) error {
+// confinesAllThreads reports whether a running process's threads can enter one
+// domain together. In one each, they could not signal each other's children.
+func confinesAllThreads() bool { return landlockVersion() >= 8 }
+
+// apply confines the calling thread, which is about to execute program, or else
+// all of this process, which is that program.
+func (c *confinement) apply(program string, allThreads bool) error {
 	hidden := slices.Concat(c.Hide, systemSecrets)
 	rules := []landlock.Rule{landlock.RWDirs(c.Write)}
 	if landlockVersion() >= 2 {
@@ -79,7 +86,7 @@ func (c *confinement) apply(program string) error {
 	if err := config.BestEffort().Restrict(rules...); err != nil {
 		return err
 	}
-	return dropPrivileges()
+	return dropPrivileges(allThreads)
 }
 
 func appendRules(rules []landlock.Rule, paths []string, dirs, files func(...string) landlock.FSRule) []landlock.Rule {
@@ -95,12 +102,24 @@ func appendRules(rules []landlock.Rule, paths []string, dirs, files func(...stri
 	return rules
 }
 
+// These are not on a stack, which could move while other threads read them.
+var (
+	capHeader = unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}
+	noCaps    [2]unix.CapUserData
+)
+
 // dropPrivileges matters under a host that runs as root: some capabilities
 // read any process's memory in spite of Landlock.
-func dropPrivileges() error {
+func dropPrivileges(allThreads bool) error {
 	if err := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0); err != nil {
 		return err
 	}
-	var none [2]unix.CapUserData
-	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0])
+	if !allThreads {
+		return unix.Capset(&capHeader, &noCaps[0])
+	}
+	// Landlock has given them all no_new_privs.
+	if _, _, errno := psx.Syscall3(unix.SYS_CAPSET, uintptr(unsafe.Pointer(&capHeader)), uintptr(unsafe.Pointer(&noCaps)), 0); errno != 0 {
+		return errno
+	}
+	return nil
 }

@@ -56,6 +56,27 @@ func TestConfinedTaskReachesOnlyWhatItWasGiven(t *testing.T) {
 	}
 }
 
+func TestProgramThatIsConfinedInPlaceKeepsNothingOnAnyThread(t *testing.T) {
+	need(t, landlockVersion() > 0, "Landlock")
+	secret := filepath.Join(t.TempDir(), "diary")
+	if err := os.WriteFile(secret, []byte("dear diary"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	out, err := run(t, newLauncher(t, Config{}), Spec{
+		Args: []string{"echo x >own && echo wrote; cat " + secret + "; env; ls /proc/self/fd/4"},
+		Env:  []string{envRole + "=threads"}, Dir: t.TempDir(), Confine: true, InPlace: true, Memory: 1 << 30,
+	})
+	if err != nil || !strings.Contains(out, "wrote") || !strings.Contains(out, "fd/4': No such") || strings.Contains(out, "dear") || strings.Contains(out, envStage) {
+		t.Errorf("got %v: %.1000s", err, out)
+	}
+	threads := strings.Count(out, "CapPrm:")
+	for _, want := range []string{"CapPrm:\t0000000000000000", "CapEff:\t0000000000000000", "NoNewPrivs:\t1"} {
+		if n := strings.Count(out, want); n != threads || n < 2 {
+			t.Errorf("%d of %d threads have %s", n, threads, want)
+		}
+	}
+}
+
 func TestCgroupHoldsTheLeaseAndIsRemoved(t *testing.T) {
 	l := newLauncher(t, Config{})
 	need(t, l.cgroups != nil, "permission to make cgroups")

@@ -13,6 +13,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -44,6 +45,13 @@ type Spec struct {
 	ReadPaths []string // readable besides the system's folders, apart from what is hidden
 	Granted   []string // readable even where hidden
 	GPU       bool     // opens the accelerators' device files
+
+	// InPlace lets this binary be confined after its packages have started, where
+	// the kernel can do that, which saves a start. They then do not see Env.
+	InPlace bool
+	// Series says that another like it may soon follow. Stdout and Stderr are
+	// then written to side by side, and for as long as it runs.
+	Series bool
 }
 
 // A Launcher starts tasks with the strongest limits that the machine allows.
@@ -54,6 +62,7 @@ type Launcher struct {
 
 	mu      sync.Mutex
 	running map[*Process]struct{} // nil once closed
+	spares  []*spare              // which are among those
 }
 
 // New finds out what the machine can enforce.
@@ -106,10 +115,11 @@ func describeLandlock(version int) string {
 func (l *Launcher) Start(s Spec) (*Process, error) {
 	o := newOrder(s)
 	if s.CPU > 0 || s.Memory > 0 {
-		o.Cgroups = l.cgroups
+		o.Frame.Cgroups = l.cgroups
 	}
 	if s.Confine {
-		o.Disk = l.disk
+		o.Disk, o.Frame.Confined, o.Frame.GPU = l.disk, true, s.GPU
+		o.Frame.InPlace = s.InPlace && s.Path == "" && confinesAllThreads()
 		o.Confinement = &confinement{Write: s.Dir, Read: s.ReadPaths, Granted: s.Granted, Hide: l.hide, GPU: s.GPU}
 	}
 
@@ -118,22 +128,38 @@ func (l *Launcher) Start(s Spec) (*Process, error) {
 	if l.running == nil {
 		return nil, errClosed
 	}
+	p := l.takeSpare(o.Frame, s)
+	if p == nil {
+		var err error
+		if p, err = l.standBy(o.Frame, s.Stdout, s.Stderr); err != nil {
+			return nil, err
+		}
+	}
 	if s.Confine {
 		o.Env, o.TempLink = shortenTempDir(o.Env)
 	}
-	p, err := start(o, s.Stdout, s.Stderr, l.forget)
-	if err != nil {
+	if p.begin(o) != nil {
 		_ = os.Remove(o.TempLink) // there may be none
-		return nil, err
+	} else if s.Series {
+		l.addSpare(o.Frame)
 	}
-	l.running[p] = struct{}{}
 	return p, nil
+}
+
+// standBy needs l.mu.
+func (l *Launcher) standBy(f frame, stdout, stderr io.Writer) (*Process, error) {
+	p, err := standBy(f, stdout, stderr, l.forget)
+	if err == nil {
+		l.running[p] = struct{}{}
+	}
+	return p, err
 }
 
 func (l *Launcher) forget(p *Process) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	delete(l.running, p)
+	l.spares = slices.DeleteFunc(l.spares, func(s *spare) bool { return s.Process == p })
 }
 
 // Close kills the tasks that still run, and waits until they are gone.
@@ -154,5 +180,10 @@ func (l *Launcher) Close() error {
 // Start runs a program that the operator trusts, such as a plugin. It is not
 // confined, and its memory limit is kept by polling.
 func Start(s Spec) (*Process, error) {
-	return start(newOrder(s), s.Stdout, s.Stderr, func(*Process) {})
+	o := newOrder(s)
+	p, err := standBy(o.Frame, s.Stdout, s.Stderr, func(*Process) {})
+	if err == nil {
+		_ = p.begin(o) // Wait tells of a lost supervisor
+	}
+	return p, err
 }

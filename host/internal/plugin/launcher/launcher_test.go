@@ -19,7 +19,17 @@ import (
 const envRole = "LAUNCHER_TEST_ROLE"
 
 func TestMain(m *testing.M) {
+	Enter()
 	switch os.Getenv(envRole) {
+	case "threads": // tells what each may do, and what a child may
+		statuses, _ := filepath.Glob("/proc/self/task/*/status")
+		out, _ := exec.Command("/bin/sh", "-c", os.Args[1]).CombinedOutput()
+		for _, path := range statuses {
+			status, _ := os.ReadFile(path)
+			out = append(out, status...)
+		}
+		os.Stdout.Write(out)
+		syscall.Exit(0)
 	case "hog":
 		for held := [][]byte{}; len(held) < 1024; time.Sleep(time.Millisecond) {
 			held = append(held, bytes.Repeat([]byte{1}, 1<<20))
@@ -127,6 +137,45 @@ func TestProgramSeesOnlyTheGivenEnvironment(t *testing.T) {
 	out, err := run(t, newLauncher(t, Config{}), Spec{Path: "/usr/bin/env", Env: []string{"A=b"}})
 	if out != "A=b\n" || err != nil {
 		t.Errorf("got %q, %v", out, err)
+	}
+}
+
+func TestEachTaskOfASeriesGetsASpareOfItsOwnThatFitsItsLimits(t *testing.T) {
+	l := newLauncher(t, Config{})
+	spares := func() (supervisors []int) {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		for _, s := range l.spares {
+			s.expiry.Reset(time.Hour)
+			supervisors = append(supervisors, s.supervisor)
+		}
+		return supervisors
+	}
+	for i, memory := range []int64{1 << 30, 1 << 30, 2 << 30} {
+		var stdout, stderr bytes.Buffer
+		dir := resolve([]string{t.TempDir()})[0]
+		spec := shell(dir, "echo x >own && pwd -P && echo $N >&2")
+		spec.Env = append(spec.Env, "N="+strconv.Itoa(i))
+		spec.Stdout, spec.Stderr, spec.Series, spec.Confine, spec.Memory = &stdout, &stderr, true, true, memory
+		ready := spares()
+		p, err := l.Start(spec)
+		if err != nil {
+			t.Fatal(err)
+		}
+		spares()
+		if err := p.Wait(); err != nil || stdout.String() != dir+"\n" || stderr.String() != strconv.Itoa(i)+"\n" {
+			t.Errorf("task %d: %v, %q, %q", i, err, &stdout, &stderr)
+		}
+		if took := slices.Contains(ready, p.supervisor); took != (i == 1) {
+			t.Errorf("task %d: whether it took a spare is %v", i, took)
+		}
+	}
+	left := spares()
+	for _, pid := range left {
+		left = append(left, descendants(pid)...)
+	}
+	if l.Close(); len(left) < 2 || slices.ContainsFunc(left, alive) {
+		t.Errorf("the spares %v must end with their launcher", left)
 	}
 }
 

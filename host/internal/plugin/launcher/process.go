@@ -18,27 +18,36 @@ import (
 
 var errClosed = errors.New("the host is shutting down")
 
+// A frame is all that a supervisor needs to get ready for a program, before it
+// knows which.
+type frame struct {
+	CPU                    float64
+	Memory                 int64
+	Cgroups                *cgroups
+	Confined, GPU, InPlace bool
+}
+
+func (f frame) restricts() bool { return f.Confined || f.Cgroups != nil || f.CPU > 0 }
+
 // An order tells a supervisor what to run. It travels by pipe, since a command
-// line is public.
+// line is public. One with only Frame and Group goes ahead of it.
 type order struct {
+	Frame       frame
+	Group       string // the name of the task's cgroup
 	Path        string
 	Args, Env   []string
 	Dir         string
-	CPU         float64
-	Memory      int64
 	Disk        int64
 	Grace       time.Duration
 	Scratch     string
 	TempLink    string // removed with Scratch
-	Cgroups     *cgroups
 	Confinement *confinement
-	Group       string // the name of the task's cgroup
 }
 
 func newOrder(s Spec) order {
 	return order{
-		Path: s.Path, Args: s.Args, Env: s.Env, Dir: s.Dir, CPU: s.CPU, Memory: s.Memory,
-		Grace: cmp.Or(s.Grace, 5*time.Second), Scratch: s.Scratch, Group: newGroupName(),
+		Frame: frame{CPU: s.CPU, Memory: s.Memory}, Path: s.Path, Args: s.Args, Env: s.Env, Dir: s.Dir,
+		Grace: cmp.Or(s.Grace, 5*time.Second), Scratch: s.Scratch,
 	}
 }
 
@@ -75,7 +84,8 @@ type Process struct {
 	err        error
 }
 
-func start(o order, stdout, stderr io.Writer, ended func(*Process)) (*Process, error) {
+// standBy starts a supervisor, which runs nothing until begin is called.
+func standBy(f frame, stdout, stderr io.Writer, ended func(*Process)) (*Process, error) {
 	cmd, err := again(stageSupervise)
 	if err != nil {
 		return nil, err
@@ -88,7 +98,8 @@ func start(o order, stdout, stderr io.Writer, ended func(*Process)) (*Process, e
 		return nil, fmt.Errorf("starting a supervisor: %w", err)
 	}
 	p := &Process{supervisor: cmd.Process.Pid, control: control, orders: gob.NewEncoder(control), done: make(chan struct{})}
-	sent := p.orders.Encode(o)
+	group := newGroupName()
+	sent := p.orders.Encode(order{Frame: f, Group: group})
 	go func() {
 		defer close(p.done)
 		defer ended(p)
@@ -97,8 +108,8 @@ func start(o order, stdout, stderr io.Writer, ended func(*Process)) (*Process, e
 		exit := new(ExitError)
 		if err := errors.Join(sent, gob.NewDecoder(report).Decode(exit)); err != nil {
 			sweepSession(p.supervisor)
-			if o.Cgroups != nil {
-				o.Cgroups.group(o.Group).remove()
+			if f.Cgroups != nil {
+				f.Cgroups.group(group).remove()
 			}
 			p.err = fmt.Errorf("its supervisor was lost: %w", cmp.Or(cmd.Wait(), err))
 			return
@@ -110,6 +121,9 @@ func start(o order, stdout, stderr io.Writer, ended func(*Process)) (*Process, e
 	}()
 	return p, nil
 }
+
+// begin fails only if the supervisor has ended, and Wait then says why.
+func (p *Process) begin(o order) error { return p.orders.Encode(o) }
 
 // startPiped starts cmd with a pipe from us as descriptor 3, and one to us as 4.
 func startPiped(cmd *exec.Cmd) (to, from *os.File, err error) {

@@ -1,6 +1,7 @@
 package launcher
 
 import (
+	"cmp"
 	"encoding/gob"
 	"errors"
 	"fmt"
@@ -25,18 +26,26 @@ type supervisor struct {
 	exited   chan syscall.WaitStatus // the root's
 	empty    chan struct{}           // closed when no child is left
 	nextDisk time.Time
+
+	toHelper, fromHelper *os.File // nil unless the program has limits
 }
 
 func supervise(o order, orders *gob.Decoder) ExitError {
 	s := &supervisor{order: o, exited: make(chan syscall.WaitStatus, 1), empty: make(chan struct{})}
-	if o.Scratch != "" {
-		defer os.RemoveAll(o.Scratch)
-	}
-	if o.TempLink != "" {
-		defer os.Remove(o.TempLink)
-	}
 	stop, abandoned := make(chan os.Signal, 1), make(chan struct{})
 	signal.Notify(stop, syscall.SIGTERM, syscall.SIGINT, syscall.SIGHUP)
+	if o.Frame.Cgroups != nil {
+		s.group = o.Frame.Cgroups.group(o.Group)
+		defer s.group.remove()
+	}
+	unready := s.getReady()
+	err := cmp.Or(orders.Decode(&s.order), unready)
+	if s.Scratch != "" {
+		defer os.RemoveAll(s.Scratch)
+	}
+	if s.TempLink != "" {
+		defer os.Remove(s.TempLink)
+	}
 	go func() {
 		defer close(abandoned)
 		for orders.Decode(new(bool)) == nil {
@@ -46,14 +55,9 @@ func supervise(o order, orders *gob.Decoder) ExitError {
 			}
 		}
 	}()
-	if o.Cgroups != nil {
-		s.group = o.Cgroups.group(o.Group)
-		defer s.group.remove()
-		if err := s.group.create(o.CPU, o.Memory); err != nil {
-			return ExitError{Failure: "making the task's cgroup: " + err.Error()}
-		}
+	if err == nil {
+		err = s.launch()
 	}
-	err := s.launch()
 	go s.reap()
 	if err != nil {
 		s.killAll()
@@ -62,46 +66,58 @@ func supervise(o order, orders *gob.Decoder) ExitError {
 	return s.watch(stop, abandoned)
 }
 
-func (s *supervisor) launch() error {
-	if err := adoptOrphans(); err != nil {
+// getReady does all that needs only the frame. For a program with limits, that
+// ends with a helper waiting in its cgroup.
+func (s *supervisor) getReady() error {
+	f := s.Frame
+	if err := adoptOrphans(); err != nil || !f.restricts() {
 		return err
 	}
-	if s.Confinement != nil && s.Confinement.GPU {
+	if s.group != nil {
+		if err := s.group.create(f.CPU, f.Memory); err != nil {
+			return fmt.Errorf("making the task's cgroup: %w", err)
+		}
+	}
+	if f.GPU {
 		if err := allowThreadNames(); err != nil {
 			fmt.Fprintf(os.Stderr, "CUDA may fail with error 304, because this worker cannot let a task name its threads: seccomp: %v\n", err)
 		}
 	}
-	restricted := s.Confinement != nil || s.group != nil || s.CPU > 0
-	cmd, err := again(stageRestrict)
+	stage := stageRestrict
+	if f.InPlace {
+		stage = stageEnter
+	}
+	cmd, err := again(stage)
 	if err != nil {
 		return err
 	}
-	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = s.Dir, os.Stdout, os.Stderr, childAttr()
-	if !restricted {
-		return s.launchPlain(cmd)
-	}
-	orders, failure, err := startPiped(cmd)
-	if err != nil {
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = os.Stdout, os.Stderr, childAttr()
+	if s.toHelper, s.fromHelper, err = startPiped(cmd); err != nil {
 		return err
 	}
-	defer orders.Close()
-	defer failure.Close()
-	s.root = cmd.Process.Pid
-	if s.group != nil {
+	if s.root = cmd.Process.Pid; s.group != nil {
 		if err := s.group.join(s.root); err != nil {
 			return fmt.Errorf("entering the task's cgroup: %w", err)
 		}
 	}
-	if err := gob.NewEncoder(orders).Encode(s.order); err != nil {
-		return err
+	return nil
+}
+
+func (s *supervisor) launch() error {
+	if s.toHelper == nil {
+		return s.launchPlain()
 	}
-	if why, _ := io.ReadAll(failure); len(why) > 0 { // a successful exec closes the pipe
+	defer s.fromHelper.Close()
+	_ = gob.NewEncoder(s.toHelper).Encode(s.order) // if it has died, watch says why
+	s.toHelper.Close()
+	if why, _ := io.ReadAll(s.fromHelper); len(why) > 0 { // a successful start closes the pipe
 		return errors.New(string(why))
 	}
 	return nil
 }
 
-func (s *supervisor) launchPlain(cmd *exec.Cmd) (err error) {
+func (s *supervisor) launchPlain() (err error) {
+	cmd := &exec.Cmd{Dir: s.Dir, Stdout: os.Stdout, Stderr: os.Stderr, SysProcAttr: childAttr()}
 	if cmd.Path, cmd.Args, err = s.command(); err != nil {
 		return err
 	}
@@ -203,8 +219,8 @@ func (s *supervisor) killAll() {
 
 // breach returns the limit that the tree has passed, if any.
 func (s *supervisor) breach() ExitError {
-	if s.Memory > 0 && s.outOfMemory() {
-		return ExitError{Memory: s.Memory}
+	if s.Frame.Memory > 0 && s.outOfMemory() {
+		return ExitError{Memory: s.Frame.Memory}
 	}
 	if began := time.Now(); s.Disk > 0 && began.After(s.nextDisk) {
 		if diskUse(s.Dir) > s.Disk {
@@ -219,7 +235,7 @@ func (s *supervisor) outOfMemory() bool {
 	if s.group != nil {
 		return s.group.killedForMemory()
 	}
-	return holdMore(descendants(os.Getpid()), s.Memory)
+	return holdMore(descendants(os.Getpid()), s.Frame.Memory)
 }
 
 // diskUse charges at least a block for each entry, so that empty files count.
