@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -66,6 +67,8 @@ func (s *Set) chooseArbiter() {
 		err = fmt.Errorf("its arbiter %q has been deleted; put it back, or name another with the key `arbiter`, such as %q", name, cmp.Or(cmp.Or(names...), defaultArbiter))
 	case p == nil:
 		err = s.whyMissing(key{Arbiter, name})
+	case name != s.arbiter || s.arbiterErr != nil:
+		err = s.whyOutdated(p, entry)
 	}
 	if s.cfg.Arbiter != "" {
 		s.rememberArbiter(ownArbiter{})
@@ -73,6 +76,16 @@ func (s *Set) chooseArbiter() {
 		s.rememberArbiter(ownArbiter{name, entry})
 	}
 	s.arbiter, s.arbiterErr = name, err
+}
+
+// whyOutdated returns nil if p runs with the settings that the config has now. An
+// arbiter that takes over must, or it would lend without the terms that came with its naming.
+func (s *Set) whyOutdated(p *plugin, entry string) error {
+	now, err := p.Settings(s.cfg.Settings[p.Name])
+	if err != nil || bytes.Equal(now, p.settings) {
+		return err
+	}
+	return cmp.Or(cmp.Or(s.sources[entry], s.stock[p.key]).err, errLoading(p.key))
 }
 
 func (s *Set) rememberArbiter(own ownArbiter) {

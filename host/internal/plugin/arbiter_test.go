@@ -72,8 +72,12 @@ func TestTheStockArbiterNeverStandsInForTheOwners(t *testing.T) {
 	require.Contains(t, quote(t, s), `"first" has been deleted`)
 	install(t, dir, "first", "process", unruly(t, "process"), arbiter)
 	awaitQuote(t, s, unrulyPrice)
-	edit(`{"arbiter": "profit"}`)
-	awaitQuote(t, s, "price 0")
+
+	// One that is named together with its terms never lends without them.
+	edit(`{"arbiter": "profit", "plugin": {"profit": {"hours": "night"}}}`)
+	awaitQuote(t, s, `hours: "night"`)
+	edit(`{"arbiter": "profit", "plugin": {"profit": {"floor": 9}}}`)
+	awaitQuote(t, s, "below 9.00")
 	require.Empty(t, s.Warnings())
 }
 
