@@ -132,6 +132,22 @@ func TestWaitNamesHowTheProgramEnded(t *testing.T) {
 	}
 }
 
+type fullDisk struct{}
+
+func (fullDisk) Write([]byte) (int, error) { return 0, syscall.ENOSPC }
+
+func TestProgramWhoseOutputIsLostHasNotSucceeded(t *testing.T) {
+	spec := shell(t.TempDir(), "echo result")
+	spec.Stdout = fullDisk{}
+	p, err := newLauncher(t, Config{}).Start(spec)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := p.Wait(); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestProgramSeesOnlyTheGivenEnvironment(t *testing.T) {
 	t.Setenv("SECRET", "hunter2")
 	out, err := run(t, newLauncher(t, Config{}), Spec{Path: "/usr/bin/env", Env: []string{"A=b"}})

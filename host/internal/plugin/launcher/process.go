@@ -114,8 +114,10 @@ func standBy(f frame, stdout, stderr io.Writer, ended func(*Process)) (*Process,
 			p.err = fmt.Errorf("its supervisor was lost: %w", cmp.Or(cmd.Wait(), err))
 			return
 		}
-		_ = cmd.Wait() // the report has said all
-		if *exit != (ExitError{}) {
+		err := cmd.Wait()
+		if _, ownStatus := errors.AsType[*exec.ExitError](err); err != nil && !ownStatus && !errors.Is(err, exec.ErrWaitDelay) {
+			p.err = fmt.Errorf("its output was lost: %w", err)
+		} else if *exit != (ExitError{}) {
 			p.err = exit
 		}
 	}()
@@ -148,7 +150,7 @@ func startPiped(cmd *exec.Cmd) (to, from *os.File, err error) {
 }
 
 // Wait returns once the whole tree is gone and its output is written. The
-// error is nil if the program exited with status 0.
+// error is nil if all of that was, and the program exited with status 0.
 func (p *Process) Wait() error {
 	<-p.done
 	return p.err

@@ -202,6 +202,13 @@ func (s *supervisor) terminate() {
 }
 
 func (s *supervisor) killAll() {
+	select {
+	case <-s.empty:
+		if adopts {
+			return // any that were left would be our children
+		}
+	default:
+	}
 	for {
 		for _, pid := range descendants(os.Getpid()) {
 			_ = syscall.Kill(pid, syscall.SIGKILL) // it may have just ended
