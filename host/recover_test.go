@@ -168,3 +168,19 @@ func TestATrainersOutputsAreCollected(t *testing.T) {
 		require.FileExists(t, filepath.Join(c.train(c.add("scheduler"), "", "").counts(100).Out, w.ID().String(), "plot.txt"))
 	})
 }
+
+func TestAStoppedBatchForgetsNoSliceHoweverFastTheyEnd(t *testing.T) {
+	simulate(t, func(t *testing.T, c *cluster) {
+		c.data(40, 1)
+		c.workers(4, lasting(time.Second))
+		j := c.run(c.add("scheduler"), "count = 4\n[data]\ndataset = 'rows'")
+		j.await("did a slice on each worker", func(v jobs.View) bool { return v.Tasks != nil && v.Tasks.Done >= 4 })
+		_, err := j.scheduler.api.Scheduler.Cancel(j.id)
+		require.NoError(t, err)
+		done := j.view().Tasks.Done
+		_, err = j.scheduler.api.Scheduler.Resume(j.id)
+		require.NoError(t, err)
+		require.Equal(t, done, j.reaches(scheduler.Running).Tasks.Done)
+		require.Equal(t, 40, j.reaches(scheduler.Succeeded).Tasks.Done)
+	})
+}

@@ -3,6 +3,7 @@ package worker
 import (
 	"cmp"
 	"crypto/rand"
+	"fmt"
 	"strings"
 	"time"
 
@@ -84,9 +85,11 @@ func (w *Worker) answer(requests []auction.Request) []auction.Reply {
 	var err error
 	if len(desk.Questions) > 0 {
 		// Renewals go on meanwhile: the arbiter may take its whole deadline.
-		if decisions, err = w.Plugins.Rank(w.ctx, machine, desk.Questions); err != nil && w.ctx.Err() == nil {
+		decisions, err = w.Plugins.Rank(w.ctx, machine, desk.Questions)
+		if err != nil && w.ctx.Err() == nil && err.Error() != w.rankErr {
 			w.Logger.Warn("making no offers", "error", err)
 		}
+		w.rankErr = fmt.Sprint(err)
 	}
 
 	w.mu.Lock()

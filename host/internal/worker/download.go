@@ -18,6 +18,10 @@ import (
 // meterEvery is how often a task's downloads are reported while they move.
 const meterEvery = time.Second
 
+// A batch reads a slice once. Below worthKeeping, a later job fetches it again in
+// less time than this one would wait for the store's disk.
+const worthKeeping = 64 << 10
+
 // FetchBlob shows the job's key, or the digest of its dataset, so that a task
 // gets no other job's files whatever it asks for.
 func (t *task) FetchBlob(ctx context.Context, b api.Blob, into *os.File) error {
@@ -32,6 +36,7 @@ func (t *task) FetchBlob(ctx context.Context, b api.Blob, into *os.File) error {
 	}
 	// What one task sends to another is wanted once, and would only push out what lasts.
 	passing := !b.Dataset && len(req.Peers) == 1 && req.Peers[0] != t.scheduler
+	passing = passing || b.Dataset && t.spec.Input != nil && b.Size < worthKeeping
 	if passing || t.w.Transfer.Holds(req.Scope, b.Digest) || !shelf.IsDigest(b.Digest) {
 		return t.w.Transfer.Fetch(ctx, req, into)
 	}

@@ -30,6 +30,8 @@ type log struct {
 	pending        chan control.Line
 	redrawn        wait.Bell
 	shipped        chan struct{}
+	open           context.Context // ends once no more lines can come
+	end            context.CancelFunc
 
 	mu   sync.Mutex
 	live map[bool]string // by whether it is of standard error
@@ -40,6 +42,7 @@ type log struct {
 func newLog(t *task, secrets *strings.Replacer) *log {
 	l := &log{task: t, secrets: secrets, pending: make(chan control.Line, maxPending), shipped: make(chan struct{})}
 	l.live, l.redrawn = map[bool]string{}, wait.NewBell()
+	l.open, l.end = context.WithCancel(t.ctx)
 	l.stdout, l.stderr = l.stream(false), l.stream(true)
 	go l.ship()
 	return l
@@ -104,6 +107,7 @@ func (l *log) close() {
 	l.stdout.flush()
 	l.stderr.flush()
 	close(l.pending)
+	l.end()
 	<-l.shipped
 }
 
@@ -144,7 +148,7 @@ func (l *log) ship() {
 			wait.Sleep(t.ctx, time.Second/2)
 		}
 		if len(l.pending) < maxPending/2 {
-			wait.Sleep(t.ctx, 10*time.Millisecond) // lets lines gather, which bounds the rate of calls
+			wait.Sleep(l.open, 10*time.Millisecond) // lets lines gather, which bounds the rate of calls
 		}
 	}
 }

@@ -39,7 +39,8 @@ type task struct {
 
 	ctx     context.Context
 	cancel  context.CancelFunc
-	gone    chan struct{}
+	stopped chan struct{} // closed once it has no process, and says no more
+	gone    chan struct{} // and once its folder is gone too, like those of the tasks before it
 	changed wait.Bell
 	bridge  atomic.Pointer[bridge.Bridge]
 	meter   transfer.Meter
@@ -56,8 +57,8 @@ type task struct {
 func (w *Worker) startTask(s *slot, spec control.Task) *task {
 	t := &task{
 		w: w, spec: spec, lease: s.lease, ref: s.ref(), scheduler: s.scheduler(),
-		dir:  filepath.Join(w.Dir, fmt.Sprintf("%s-%d", s.lease.ID, spec.ID)),
-		gone: make(chan struct{}), changed: wait.NewBell(),
+		dir:     filepath.Join(w.Dir, fmt.Sprintf("%s-%d", s.lease.ID, spec.ID)),
+		stopped: make(chan struct{}), gone: make(chan struct{}), changed: wait.NewBell(),
 		status: control.Status{Task: spec.ID, Number: 1, Phase: control.Starting},
 	}
 	t.ctx, t.cancel = context.WithCancel(w.ctx)
@@ -66,7 +67,8 @@ func (w *Worker) startTask(s *slot, spec control.Task) *task {
 		defer close(t.gone)
 		if before != nil {
 			before.cancel()
-			<-before.gone
+			<-before.stopped
+			defer func() { <-before.gone }()
 		}
 		t.live(s, displaced)
 	})
@@ -113,6 +115,7 @@ func (t *task) live(s *slot, displaced []chan struct{}) {
 	if b := t.bridge.Swap(nil); b != nil {
 		b.Work.Close()
 	}
+	close(t.stopped)
 	if err := removeTree(t.dir); err != nil {
 		t.w.Logger.Warn("could not remove a work folder", "error", err)
 	}

@@ -75,6 +75,7 @@ type Worker struct {
 	rearm    wait.Bell // the next expiry may have changed
 	usage    *usage.Record
 	used     wait.Bell // a lease has begun or ended
+	rankErr  string    // the arbiter's last, since a waiting job would have it logged every few seconds
 
 	mu       sync.Mutex
 	table    *lease.Table
@@ -89,7 +90,7 @@ type Worker struct {
 // A slot is an accepted lease, until its last task has been cleaned up.
 type slot struct {
 	lease   lease.Lease
-	task    *task     // the newest; it starts once those before it are gone
+	task    *task     // the newest; it starts once those before it have stopped
 	started time.Time // on the wall clock
 	evicted string    // why, once its scheduler has been told
 	ended   bool

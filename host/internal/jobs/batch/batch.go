@@ -33,6 +33,7 @@ func (Kind) Revise(tx store.Tx, _ []string) ([]string, error) { return output.Fi
 type batch struct {
 	*scheduler.Execution
 	file        jobfile.Job
+	results     *output.Results
 	total, done int
 	rows        int64
 	waiting     []*slice
@@ -68,7 +69,8 @@ func (Kind) Begin(e *scheduler.Execution) (_ scheduler.Work, err error) {
 }
 
 func (b *batch) load() error {
-	done, err := output.Done(b.Execution)
+	results, done, err := output.Open(b.Execution)
+	b.results = results
 	if err = errors.Join(err, b.Recall(&b.file, nil)); err != nil {
 		return err
 	}
@@ -149,7 +151,7 @@ func (b *batch) Update(m *crew.Participant) {
 	case status.Error != "":
 		b.fail(m, p, status.Error)
 	default:
-		output.Collect(b.Execution, m, p.File, fmt.Sprintf("slice-%05d", p.number), func(cause string) { b.fail(m, p, cause) }, func() { b.collected(m, p) })
+		b.results.Collect(m, p.File, fmt.Sprintf("slice-%05d", p.number), func(cause string) { b.fail(m, p, cause) }, func() { b.collected(m, p) })
 	}
 }
 
@@ -199,7 +201,7 @@ func (b *batch) Leave(m *crew.Participant) {
 
 func (b *batch) finishIfDone() {
 	if b.done == b.total {
-		output.Succeed(b.Execution)
+		b.results.Succeed()
 	}
 }
 

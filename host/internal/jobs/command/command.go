@@ -30,6 +30,7 @@ type command struct {
 	saved struct {
 		Begun int `json:"begun"` // the most workers that it has had, at work or done
 	}
+	results    *output.Results
 	done       map[string]bool // by worker
 	collecting map[*crew.Participant]bool
 	metrics    means.Means
@@ -38,7 +39,7 @@ type command struct {
 func (Kind) Begin(e *scheduler.Execution) (_ scheduler.Work, err error) {
 	c := &command{Execution: e, collecting: map[*crew.Participant]bool{}}
 	e.Do(func() {
-		c.done, err = output.Done(e)
+		c.results, c.done, err = output.Open(e)
 		if err = errors.Join(err, e.Recall(&c.file, &c.saved)); err != nil {
 			return
 		}
@@ -80,7 +81,7 @@ func (c *command) Update(m *crew.Participant) {
 		c.fail(m, m.Status.Error)
 	default:
 		c.collecting[m] = true
-		output.Collect(c.Execution, m, m.Worker, m.Worker, func(cause string) { c.fail(m, cause) }, func() {
+		c.results.Collect(m, m.Worker, m.Worker, func(cause string) { c.fail(m, cause) }, func() {
 			c.Completed(m)
 			c.done[m.Worker] = true
 			c.metrics.Add(m.Status.Metrics, 1)
@@ -110,7 +111,7 @@ func (c *command) doWithout() {
 
 func (c *command) finishIfDone() {
 	if len(c.Participants()) == 0 && len(c.done) >= c.total() {
-		output.Succeed(c.Execution)
+		c.results.Succeed()
 	}
 }
 
