@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"fmt"
 	"net/http"
 	"net/url"
 	"path/filepath"
@@ -23,6 +24,14 @@ func routeOn(cmd *cobra.Command, route string) string {
 		return "/on" + route + "&on=" + url.QueryEscape(on)
 	}
 	return "/on" + route + "?on=" + url.QueryEscape(on)
+}
+
+// warnOfMissingResults keeps a part of a job's results from passing for all.
+func warnOfMissingResults(cmd *cobra.Command, id string) {
+	var view jobs.View
+	if ask(cmd, http.MethodGet, jobRoute("show", id), nil, &view) == nil && view.Tasks != nil && view.Tasks.Done < view.Tasks.Total {
+		fmt.Fprintf(cmd.ErrOrStderr(), "These are the results of only %d of its %d tasks; `hypha job resume` runs the rest.\n", view.Tasks.Done, view.Tasks.Total)
+	}
 }
 
 // fetchResults copies those of a job on another host to --out, and has the view say where they are.

@@ -104,6 +104,8 @@ With --on, a job that has succeeded or that trains no model gives all its result
 			}
 			if err != nil {
 				return err
+			} else if model.Checkpoint == "" {
+				warnOfMissingResults(cmd, model.ID)
 			}
 			return report(cmd, model, func(w io.Writer) {
 				rows := [][]string{{"model", model.Checkpoint}, {"round", fmt.Sprint(model.Round)}}

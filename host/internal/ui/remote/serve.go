@@ -169,6 +169,8 @@ func (d *Desk) results(ctx context.Context, id string, e jobs.Export) (train.Exp
 		return train.Exported{}, fmt.Errorf("job %s trains no model; leave out --best to get its results", id)
 	case !v.State.Ended():
 		return train.Exported{}, fmt.Errorf("job %s is still %s; wait for its end with `hypha job logs --follow`, or cancel it", id, v.State)
+	case v.State != scheduler.Succeeded && v.Tasks != nil && v.Tasks.Done == 0:
+		return train.Exported{}, fmt.Errorf("job %s has no results: it ended as %s before any task finished; `hypha job logs` shows why", id, v.State)
 	}
 	whole := train.Exported{ID: id, Out: v.Out, Samples: v.Samples, Metrics: v.Metrics}
 	if v.Training != nil {
