@@ -111,7 +111,11 @@ func newPluginTestCommand(stock []sdk.Plugin) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return reportTrial(cmd, trial)
+			err = reportTrial(cmd, trial)
+			if source := build.NewerSource(args[0], trial.Manifest.File); source != "" {
+				fmt.Fprintf(cmd.ErrOrStderr(), "\nThis tried the last build, and %s has changed since; run `hypha plugin build %s` first.\n", printable.Line(source), printable.Line(args[0]))
+			}
+			return err
 		},
 	}
 	cmd.Flags().String("input", "", "a JSON `FILE` of cases, on which to print the plugin's decisions")

@@ -7,8 +7,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/hypha-host/hypha/host/internal/base/textfile"
 	"github.com/hypha-host/hypha/host/internal/plugin/manifest"
@@ -84,6 +86,25 @@ func compile(ctx context.Context, dir string, m *manifest.Manifest, out string, 
 		return packPython(dir, out)
 	}
 	return fmt.Errorf("%s has no Go source, no Cargo.toml for the runtime wasm, and no main.py for the runtime process; any other plugin is built with its own tools, to %s", dir, m.File)
+}
+
+// NewerSource returns a source file in dir that has changed since file was built, or "".
+func NewerSource(dir, file string) string {
+	built, err := os.Stat(filepath.Join(dir, file))
+	if err != nil {
+		return ""
+	}
+	const copying = time.Second // a copy of the folder has new dates, in any order
+	for _, pattern := range []string{"*.go", "cmd/*.go", "*.py", "src/*.rs"} {
+		names, _ := fs.Glob(os.DirFS(dir), pattern)
+		for _, name := range names {
+			path := filepath.Join(dir, name)
+			if info, err := os.Stat(path); err == nil && info.ModTime().Sub(built.ModTime()) > copying {
+				return path
+			}
+		}
+	}
+	return ""
 }
 
 // replaceChecksum edits the text, so that the author's layout is kept.
