@@ -99,6 +99,9 @@ func (h *Host) lockState(context.Context) (err error) {
 	}
 	h.onClose(lock.Close)
 	if err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
+		if h.local != nil {
+			return local.ErrTaken
+		}
 		return fmt.Errorf("another host is running on %s; give this one a folder of its own with --state", h.cfg.StateDir)
 	}
 	return err

@@ -81,7 +81,7 @@ func runLocally(cmd *cobra.Command, stock []sdk.Plugin, job jobfile.Job, workers
 	cfg.StateDir, cfg.Logger = filepath.Join(out, localState), newLogger(cmd, level)
 	_, missing := os.Stat(cfg.StateDir)
 	defer func() {
-		if view.State == scheduler.Succeeded || view.ID == "" && missing != nil {
+		if view.State == scheduler.Succeeded || view.ID == "" && missing != nil && !errors.Is(err, local.ErrTaken) {
 			err = errors.Join(err, os.RemoveAll(cfg.StateDir))
 			_ = os.Remove(out) // only if it is empty
 		} else if view.Samples > 0 && job.Kind != jobfile.KindServe {

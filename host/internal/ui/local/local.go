@@ -4,7 +4,13 @@
 // which keeps it out of the exported API.
 package local
 
-import "context"
+import (
+	"context"
+	"errors"
+)
+
+// ErrTaken says that another local job holds the state in an output folder.
+var ErrTaken = errors.New("another job is writing its results to that folder; give this one another --out, or wait until that one has ended")
 
 // A Host is one of such a network.
 type Host struct {
