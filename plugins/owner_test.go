@@ -20,7 +20,7 @@ func TestTheOwnersTermsRefuseRequestsAndEndLeasesAlike(t *testing.T) {
 		{`{}`, 12, ""},
 		{night, 22, ""}, {night, 6, ""}, {night, 7, "22:00-07:00"}, {night, 21, "22:00-07:00"},
 		{`{"hours":"9:00 - 24:00"}`, 23, ""}, {`{"hours":"9:00 - 24:00"}`, 0, "only during"},
-		{`{"idle":"5m"}`, 12, ""}, {`{"idle":"10m"}`, 12, "idle for 10m"},
+		{`{"idle":0}`, 12, ""}, {`{"idle":"5m"}`, 12, ""}, {`{"idle":"10m"}`, 12, "idle for 10m"},
 		{`{"allow":["Lab"]}`, 12, ""}, {`{"allow":["id"]}`, 12, ""}, {`{"allow":["other"]}`, 12, "listed"}, {`{"allow":[]}`, 12, "listed"},
 		{`{"core_hours_a_day":9}`, 12, ""}, {`{"core_hours_a_day":8}`, 12, "8 core-hours"},
 	} {
@@ -38,7 +38,7 @@ func TestTheOwnersTermsRefuseRequestsAndEndLeasesAlike(t *testing.T) {
 			require.Equal(t, []sdk.Eviction{{Lease: "l", Reason: "it " + decisions[0].Refusal}}, evictions, c)
 		}
 	}
-	for _, bad := range []string{`{"hours":"night"}`, `{"hours":"22:00"}`, `{"hours":"7:00-07:00"}`, `{"idle":"10"}`} {
+	for _, bad := range []string{`{"hours":"night"}`, `{"hours":"22:00"}`, `{"hours":"7:00-07:00"}`, `{"idle":"10"}`, `{"idle":600}`} {
 		require.ErrorContains(t, profit.Plugin().New().(sdk.Configurer).Configure([]byte(bad)), "such as")
 	}
 }

@@ -72,14 +72,15 @@ func (h hours) contain(t time.Time) bool {
 
 type duration struct{ time.Duration }
 
-func (d *duration) UnmarshalText(text []byte) (err error) {
-	written, unit := strings.ReplaceAll(string(text), " ", ""), time.Duration(1)
+// UnmarshalJSON takes a number too, since zero needs no unit.
+func (d *duration) UnmarshalJSON(text []byte) (err error) {
+	written, unit := strings.ReplaceAll(strings.Trim(string(text), `"`), " ", ""), time.Duration(1)
 	if days, ok := strings.CutSuffix(written, "d"); ok {
 		written, unit = days+"h", 24
 	}
 	d.Duration, err = time.ParseDuration(written)
 	if d.Duration *= unit; err != nil || d.Duration < 0 {
-		return fmt.Errorf(`idle: %q is not a duration, such as "10m"`, text)
+		return fmt.Errorf(`idle: %s is not a duration, such as "10m"`, text)
 	}
 	return nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -114,12 +115,22 @@ type Metrics struct {
 func Load(path string, local int, changes ...string) (Job, error) {
 	text, err := textfile.Read(path, tomlfile.MaxSize)
 	if err == nil && len(changes) > 0 {
-		text, err = tomlfile.Override(path, text, new(Job), changes)
+		text, err = tomlfile.Override(path, text, new(Job), envAsText(changes))
 	}
 	if err != nil {
 		return Job{}, err
 	}
 	return Parse(path, text, local)
+}
+
+var unquotedEnv = regexp.MustCompile(`^(\s*(?i:executor)\.env\.\w+\s*=)\s*([^"'\s][^'\n]*)$`)
+
+// envAsText quotes the values of variables, or 3.10 would reach a program as 3.1.
+func envAsText(changes []string) (quoted []string) {
+	for _, change := range changes {
+		quoted = append(quoted, unquotedEnv.ReplaceAllString(change, "$1'$2'"))
+	}
+	return quoted
 }
 
 // Parse is Load for the text of a file.

@@ -26,11 +26,11 @@ func TestAChangeIsAsIfItWereInTheFile(t *testing.T) {
 
 func TestAChangedSettingHasTheTypeThatItsWriterMeant(t *testing.T) {
 	job, err := loadChanged(t, "executor.a=1e-4", "executor.B=.5", "executor.c=True", "executor.d=org/model=1", "executor.e=[1, 2]",
-		`executor.f="3"`, "executor.revision=123", "executor.lora.rank=4", `executor."x.y"=`)
+		`executor.f="3"`, "executor.revision=123", "executor.lora.rank=4", `executor."x.y"=`, "executor.env.V=3.10", `executor.env.W="a"`)
 	require.NoError(t, err)
 	text, err := json.Marshal(job.Executor)
 	require.NoError(t, err)
-	require.Equal(t, `{"B":0.5,"a":0.0001,"c":true,"d":"org/model=1","e":[1,2],"f":"3","lora":{"alpha":16,"rank":4},"rate":1.0,"revision":"123","x.y":""}`, string(text))
+	require.Equal(t, `{"B":0.5,"a":0.0001,"c":true,"d":"org/model=1","e":[1,2],"env":{"V":"3.10","W":"a"},"f":"3","lora":{"alpha":16,"rank":4},"rate":1.0,"revision":"123","x.y":""}`, string(text))
 }
 
 func TestABadChangeIsNamed(t *testing.T) {
