@@ -41,6 +41,7 @@ class Model:
             Tensor(Info("fixed", "I64", (3,)), Kind.FROZEN),
         ]
         self.batches, self.progress = [], []
+        self.losses = []  # that each batch reports
 
     def read(self, tensor, span):
         return raw(self.arrays[tensor.info.name]).view(tensor.unit)[span.start : span.stop]
@@ -85,6 +86,8 @@ class Job:
             for name in ("w", "mean", "count"):
                 self.model.arrays[name] += batch.rows
             trainer.record({"rows": batch.rows, "broken": float("nan")}, batch.rows)
+            for loss in self.model.losses:
+                trainer.record({"loss": loss}, 1)
 
     def order(self, generation=1, start=0, **trainer):
         start = {"version": start} if start == 0 else start
@@ -137,6 +140,17 @@ def test_turn_trains_on_its_rows_and_sends_the_progress(job):
     assert delta["counters"].view(np.int64).tolist() == [10]
     (sent,) = job.bridge.report["sent"]
     assert (sent["samples"], sent["metrics"]) == (10, {"rows": 3.6})
+
+
+def test_losses_that_stay_not_finite_end_the_run_and_scattered_ones_do_not(job):
+    job.start()
+    job.model.losses = [0.5] + [float("nan")] * 40
+    job.order(turns=[job.turn(0, 10)])
+    job.delta(0)
+    job.model.losses = [float("inf")] * 8
+    job.order(turns=[job.turn(0, 10), job.turn(1, 10, needs=0)])
+    with pytest.raises(HyphaError, match="the last 64 losses were not finite"):
+        job.delta(1)
 
 
 def test_newcomer_takes_the_jobs_weights_and_publishes_none(job):

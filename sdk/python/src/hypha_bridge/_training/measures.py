@@ -1,5 +1,6 @@
 """What a trainer measures of its own work."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple, SupportsFloat
@@ -20,7 +21,9 @@ class Weighted(NamedTuple):
 class Means:
     """Metrics, each averaged over the rows that had it."""
 
-    def __init__(self) -> None:
+    def __init__(self, lost: int = 0) -> None:
+        self.lost = lost
+        """How many losses in a row have not been finite, as of the last call of `values`."""
         # Reading a number from a device waits for the device, so that is put off.
         self._pending: list[tuple[Mapping[str, SupportsFloat], int]] = []
         self._sums: defaultdict[str, float] = defaultdict(float)
@@ -40,8 +43,10 @@ class Means:
         for metrics, rows in self._pending:
             for name, mean in metrics.items():
                 weight = mean.weight if isinstance(mean, Weighted) else rows
-                self._sums[name] += float(mean) * weight
+                self._sums[name] += (value := float(mean)) * weight
                 self._rows[name] += weight
+                if name == "loss" and weight:
+                    self.lost = 0 if math.isfinite(value) else self.lost + 1
         self._pending.clear()
 
 
