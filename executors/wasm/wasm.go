@@ -4,6 +4,7 @@
 package wasm
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	_ "embed"
@@ -128,6 +129,10 @@ func (p *program) run(ctx context.Context, root *os.Root, client *bridge.Client)
 	defer calls.closeAll()
 	if err := calls.export(stopAtCalls(ctx), r); err != nil {
 		return err
+	}
+	if !bytes.HasPrefix(p.code, []byte("\x00asm")) {
+		// Its start shows a Git LFS pointer or a saved web page for what it is.
+		return fmt.Errorf("%s is not a usable WebAssembly module: it begins with %.60q; build or download it again", p.args[0], p.code)
 	}
 	compiled, err := r.CompileModule(ctx, p.code)
 	if err != nil {

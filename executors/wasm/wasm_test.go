@@ -55,7 +55,7 @@ func TestModuleThatCannotRunSaysWhy(t *testing.T) {
 	}
 	for module, want := range map[string]string{
 		"": "set executor.module", "absent": "list it in the job's files", "../x": "escapes",
-		"text": "not a usable WebAssembly module", "empty": "no -buildmode",
+		"text": `not a usable WebAssembly module: it begins with "text"`, "empty": "no -buildmode",
 	} {
 		if _, err := run(t, sdk.Task{WorkDir: work}, `{"module": "`+module+`"}`); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", module, err, want)

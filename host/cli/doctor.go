@@ -255,7 +255,7 @@ func pluginHealth(ctx context.Context, cfg host.Config, running *network.Status)
 }
 
 func checkPlugins(infos []plugin.Info, err error) finding {
-	const fix = "`hypha plugin test DIR` shows more; rebuild the plugin, correct its settings, or take it out of --plugins"
+	const fix = "`hypha plugin test DIR` shows more; rebuild the plugin, correct its settings, or take it out of --plugins; an arbiter that is gone needs another named with the key `arbiter`"
 	for _, p := range infos {
 		if (p.Unwell() || p.Health == plugin.Ignored) && (err == nil || !strings.Contains(err.Error(), p.Error)) {
 			err = errors.Join(err, fmt.Errorf("%s is %s: %s", p.Name, p.Health, p.Error))

@@ -20,6 +20,8 @@ type Reviser interface {
 	// Revise fits what a job has stored to a change of the given keys. It returns
 	// the keys that cannot change, or none if there is no work worth keeping.
 	Revise(tx store.Tx, changed []string) (fixed []string, err error)
+	// Derives reports whether a key follows from the others, so that its change is nobody's doing.
+	Derives(key string) bool
 }
 
 var errRehearsal = errors.New("only a rehearsal")
@@ -136,14 +138,15 @@ func (j *job) changesTo(draft *job) []string {
 	sameData := pinned != nil && strings.HasPrefix(pinned.Digest, digest)
 	keys := slices.DeleteFunc(differences("", was, is), func(key string) bool {
 		switch key {
-		case "dir", "file", "train.auto":
+		case "dir", "file":
 			return true // nobody wrote them
 		case "data.digest":
 			return sameData
 		case "data.dataset":
 			return sameData && digest != ""
 		}
-		return strings.HasPrefix(key, "train.auto.")
+		kind, ok := j.kind().(Reviser)
+		return ok && kind.Derives(key)
 	})
 	digests := map[string]string{}
 	for _, f := range j.Files {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 
 	"golang.org/x/sync/errgroup"
 
@@ -120,6 +121,9 @@ func (Kind) Revise(tx store.Tx, changed []string) (fixed []string, err error) {
 	// The ledger's order follows the seed, and a version counts fragments.
 	return []string{"kind", "data.dataset", "data.digest", "data.seed", "train.fragments"}, err
 }
+
+// Derives implements scheduler.Reviser.
+func (Kind) Derives(key string) bool { return strings.HasPrefix(key+".", "train.auto.") }
 
 // A storedCheckpoint has the first Points of its job's history.
 type storedCheckpoint struct {

@@ -2,10 +2,13 @@ package sandbox
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/hypha-host/hypha/host/internal/base/textfile"
 )
 
 const header = "\x00asm\x01\x00\x00\x00"
@@ -35,7 +38,8 @@ var sectionOrder = []byte{secType, secImport, secFunction, secTable, secMemory, 
 func split(code []byte) (map[byte][]byte, error) {
 	rest, ok := bytes.CutPrefix(code, []byte(header))
 	if !ok {
-		return nil, errors.New("it does not begin like one")
+		head := code[:min(len(code), textfile.HeadSize)]
+		return nil, cmp.Or(textfile.Placeholder(head), textfile.WebPage(head), errors.New("it does not begin like one"))
 	}
 	sections := map[byte][]byte{}
 	for r := (reader{data: rest}); r.more(); {

@@ -141,6 +141,16 @@ func TestFalseCountIsRefusedBeforeAnythingIsAllocated(t *testing.T) {
 	}
 }
 
+func TestAFileLeftInPlaceOfAModuleIsNamed(t *testing.T) {
+	for text, want := range map[string]string{
+		"version https://git-lfs.github.com/spec/v1\n": "run git lfs pull",
+		"<!DOCTYPE html><title>Page not found</title>": "Page not found",
+	} {
+		_, err := Parse([]byte(text))
+		require.ErrorContains(t, err, want)
+	}
+}
+
 func TestEveryFormOfSegmentIsAdmitted(t *testing.T) {
 	const funcref, opRefFunc = 0x70, 0xd2
 	at, indexes, constants := []byte{opI32Const, 0, opEnd}, []byte{1, 2}, []byte{1, opRefFunc, 2, opEnd}
