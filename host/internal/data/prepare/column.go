@@ -55,6 +55,7 @@ type column struct {
 	ids       map[string]cell // by each spelling, and by its categoryKey
 	spellings []string        // the first of each word, by its number less 1
 	unit      string
+	truthful  bool // some of its numbers are written as true or false
 
 	rounded   moment  // of the training split as float32, with gaps as --fill
 	low, high float64 // of the numbers
@@ -107,6 +108,7 @@ func (t *table) readCell(c *column, text string) (cell, error) {
 	v, cause := t.parseAmount(c, text)
 	switch {
 	case cause == nil && (!c.forced || math.IsNaN(v)):
+		c.truthful = c.truthful || (v == 0 || v == 1) && strings.ContainsAny(text, "tTfF")
 		return t.readNumber(c, v)
 	case c.forced:
 	case errors.Is(cause, errAmbiguous):

@@ -3,6 +3,7 @@ package prepare
 import (
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -55,6 +56,35 @@ func (p *preparation) checkUneven(training []*folder, side func(*folder) []strin
 		}
 	}
 	return nil
+}
+
+// copyMark is what a browser or a file manager adds to the name of a second copy.
+var copyMark = regexp.MustCompile(`(?i)( ?\(\d+\)|( -)? copy( \d+)?)(\.|$)`)
+
+// checkJoined speaks up about a table that is trained on with others, if its name
+// says that it is held out or is a copy.
+func (p *preparation) checkJoined(files []file) {
+	names := map[string]bool{}
+	for _, f := range files {
+		if f.split == train {
+			names[f.name] = true
+		}
+	}
+	var apart, copies []string
+	for _, name := range slices.Sorted(maps.Keys(names)) {
+		if s, _ := folderSplit(withoutCompression(name)); s == test || s == validation {
+			apart = append(apart, name)
+		}
+		if original := copyMark.ReplaceAllString(name, "$4"); original != name && names[original] {
+			copies = append(copies, name)
+		}
+	}
+	if len(apart) > 0 && len(apart) < len(names) {
+		p.notef("trained on %s too; to hold a file out, give it a name such as test.csv", list(apart))
+	}
+	if len(copies) > 0 {
+		p.notef("trained on %s too, though by name it is a copy; if so, move it away", list(copies))
+	}
 }
 
 var (

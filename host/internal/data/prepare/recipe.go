@@ -124,7 +124,7 @@ func (t *table) noteColumns(surveys []*survey) {
 		number := e.Type == dataset.TypeNumber
 		when(e.Type == dataset.TypeCategory, &categories, " ("+strconv.Itoa(len(e.Categories))+")")
 		when(e.rare > 0, &rare, "")
-		when(e.Type == dataset.TypeYesNo, &yesNo, "")
+		when(e.Type == dataset.TypeYesNo || number && s.truthful, &yesNo, "")
 		when(e.Type == dataset.TypeDate, &dates, "")
 		when(number && s.unit != "", &units, " ("+s.unit+")")
 		when(number && (idName.MatchString(e.Name) || s.numbers >= fewValues && s.steps == s.numbers-1), &ids, "")

@@ -68,6 +68,7 @@ func (p *preparation) readTables(files []file) error {
 		return err
 	}
 	files = p.assignFiles(files)
+	p.checkJoined(files)
 	err = eachFile(files, p.newTable().readFile)
 	if !errors.Is(err, errLateColumn) {
 		return err
