@@ -185,8 +185,21 @@ func TestNewGenerationReturnsBothSidesToTheStart(t *testing.T) {
 	})
 }
 
+func TestBothSidesFollowAChangeOfTopKsFormat(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		old := newRig(t, bridge.Training{Codec: "topk", OuterRate: 1}, 0.3)
+		want := old.step(accept(0, old.train(0, 0, 4)))
+		r := newRig(t, bridge.Training{Codec: "topk/2", OuterRate: 1}, 0.3)
+		first := r.step(accept(0, r.train(0, 0, 4)))
+		r.common.Generation, r.common.Training.Codec = r.common.Generation+1, "topk"
+		if got := r.step(accept(0, r.train(0, 0, 4))); got.Stripes[0].Digest != want.Stripes[0].Digest || got.Stripes[0].Size == first.Stripes[0].Size {
+			t.Error("the update is not that of a job that began with the older format")
+		}
+	})
+}
+
 func TestEveryCodecFragmentAndStripeCountAgreesOnTheWeights(t *testing.T) {
-	for _, codec := range []string{"none", "bf16", "int8", "int4", "topk"} {
+	for _, codec := range []string{"none", "bf16", "int8", "int4", "topk", "topk/2"} {
 		for _, shape := range [][2]int{{1, 1}, {1, 3}, {5, 4}} {
 			simulate(t, fmt.Sprint(codec, shape), func(t *testing.T) {
 				n := standin.NewNetwork(t)
@@ -203,7 +216,7 @@ func TestEveryCodecFragmentAndStripeCountAgreesOnTheWeights(t *testing.T) {
 				if result.Samples != 120 || result.Metrics["rows"] != 200 {
 					t.Errorf("trained on %d rows and scored %v", result.Samples, result.Metrics["rows"])
 				}
-				if last := z[len(z)-1]; codec != "topk" && math.Abs(float64(last)-120) > 0.5 {
+				if last := z[len(z)-1]; !strings.HasPrefix(codec, "topk") && math.Abs(float64(last)-120) > 0.5 {
 					t.Errorf("the last weight is %v, want 120", last)
 				}
 			})

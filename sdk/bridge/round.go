@@ -26,8 +26,9 @@ type Blob struct {
 	Dataset bool     `json:"dataset,omitempty"` // it is a slice of the job's dataset
 }
 
-// Training is the part of an order that never changes, but for Stripes. For a
-// task of level 2, that may change whenever it holds no turn.
+// Training is the part of an order that never changes, but for Stripes, and for
+// Codec between "topk" and "topk/2". For a task of level 2, those may change
+// whenever it holds no turn.
 type Training struct {
 	Seed          uint64  `json:"seed"` // below 2^53
 	BatchSize     int64   `json:"batch_size"`

@@ -10,6 +10,7 @@ import (
 
 	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
+	"github.com/hypha-host/hypha/sdk/diloco/internal/codec"
 )
 
 // Aggregate runs a task as one of a job's aggregators, until the job ends or
@@ -74,6 +75,12 @@ func aggregatorStart(o bridge.Order, h holding) (blobs []bridge.Blob) {
 func (a *aggregator) act(ctx context.Context, o bridge.Order) error {
 	if o.Aggregator == nil {
 		return errors.New("the task is not an aggregator; the scheduler starts this executor itself, so do not name it in a job")
+	}
+	if a.layout != nil && a.layout.scheme.Name != o.Training.Codec {
+		var err error
+		if a.layout.scheme, err = codec.Named(o.Training.Codec); err != nil {
+			return err
+		}
 	}
 	if err := first(ctx, o, a.restart, a.load, a.save, a.step, a.summarise, a.forget, a.noteSaves); err != nil {
 		return err

@@ -13,7 +13,7 @@ import (
 	"github.com/hypha-host/hypha/sdk/safetensors"
 )
 
-var codecs = []string{"none", "bf16", "int8", "int4", "topk"}
+var codecs = []string{"none", "bf16", "int8", "int4", "topk", "topk/2"}
 
 func smallModel() Model {
 	return Model{
@@ -94,7 +94,7 @@ func TestUnfitDeltaIsRefusedWithItsCause(t *testing.T) {
 			"header of at most":                      []byte("<html>Not found</html>"),
 			`its format is "hypha.delta/2"`:          replaced("delta/1", "delta/2"),
 			`its turn is "1"`:                        replaced(`"turn":"0"`, `"turn":"1"`),
-			`its codec is "int2"`:                    replaced(codec, "int2"),
+			`its codec is "int2`:                     replaced(codec[:4], "int2"),
 			`no tensor "buffers"`:                    replaced("buffers", "bluffer"),
 		} {
 			_, err := replicaOf(t, smallModel(), codec).inspect(fileOf(t, content), 0, 0)

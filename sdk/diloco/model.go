@@ -81,10 +81,10 @@ type Batch struct {
 }
 
 // OuterDefaults returns settings of the outer optimizer that converge with the
-// named codec, and whether there is such a codec.
+// named codec, and whether a job may name it.
 func OuterDefaults(name string) (rate, momentum float64, ok bool) {
 	s, err := codec.Named(name)
-	return s.Rate, s.Momentum, err == nil
+	return s.Rate, s.Momentum, err == nil && s.Rate > 0
 }
 
 func (t Tensor) info() safetensors.Info {

@@ -41,7 +41,7 @@ func TestDifferenceFromTheJobsModelNamesTheTensor(t *testing.T) {
 
 func TestOnlyKnownCodecsHaveDefaults(t *testing.T) {
 	for _, codec := range codecs {
-		if rate, momentum, ok := OuterDefaults(codec); !ok || rate <= 0 || momentum >= 1 {
+		if rate, momentum, ok := OuterDefaults(codec); ok == (codec == "topk/2") || ok && rate <= 0 || momentum >= 1 {
 			t.Errorf("%s: %v, %v, %v", codec, rate, momentum, ok)
 		}
 	}

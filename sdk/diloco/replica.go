@@ -7,6 +7,8 @@ import (
 	"io"
 	"os"
 
+	"github.com/hypha-host/hypha/sdk/bridge"
+	"github.com/hypha-host/hypha/sdk/diloco/internal/codec"
 	"github.com/hypha-host/hypha/sdk/diloco/internal/kernel"
 )
 
@@ -36,6 +38,15 @@ func newReplica(l *layout, m Model, dir string) *replica {
 		deltas:   newCoder(l.scheme.Delta),
 		update:   newCoder(l.scheme.Update),
 	}
+}
+
+// follow takes in what may change in the course of a run.
+func (r *replica) follow(t bridge.Training) (err error) {
+	if r.stripes = t.Stripes; t.Codec != r.scheme.Name {
+		r.scheme, err = codec.Named(t.Codec)
+		r.deltas, r.update = newCoder(r.scheme.Delta), newCoder(r.scheme.Update)
+	}
+	return err
 }
 
 // pair calls f with each run of local memory in an extent, and the run of v

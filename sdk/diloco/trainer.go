@@ -106,7 +106,9 @@ func (t *trainer) act(ctx context.Context, o bridge.Order) error {
 		return errors.New("the task is not a trainer; name this executor as workers.executor of a training job")
 	}
 	if t.replica != nil {
-		t.replica.stripes = o.Training.Stripes
+		if err := t.replica.follow(o.Training); err != nil {
+			return err
+		}
 	}
 	err := first(ctx, o, t.begin, t.restart, t.forget, t.seed, t.unseed, t.load, t.cut, t.apply, t.evaluate, t.send)
 	if err == nil {

@@ -77,7 +77,7 @@ func TestFormatsMatchTheSharedVectors(t *testing.T) {
 	for _, input := range vectorInputs() {
 		add("inputs", hex.EncodeToString(kernel.Bytes(input)))
 	}
-	for _, name := range []string{"bf16", "int8", "int4", "topk"} {
+	for _, name := range []string{"bf16", "int8", "int4", "topk", "topk/2"} {
 		scheme, err := codec.Named(name)
 		if err != nil {
 			t.Fatal(err)

@@ -13,7 +13,7 @@ import (
 type Codec struct {
 	Width int
 	Lossy bool // if not, the bytes are the values' own
-	// Encode fills dst. A lossy codec leaves in x what was lost.
+	// Encode fills dst. A lossy codec leaves in x what is still to be sent.
 	Encode func(dst []byte, x []float32)
 	Decode func(x []float32, src []byte)
 }
@@ -57,6 +57,10 @@ func Named(name string) (Scheme, error) {
 		// high momentum on late gradients oscillates, so a higher rate stands
 		// in for it. An update merges several deltas, so it keeps more.
 		return Scheme{name, topK(16), topK(32), true, 1.5, 0.2}, nil
+	case "topk/2":
+		// What is sent late was learnt at other weights, and makes momentum oscillate.
+		// So most of it is forgotten. No job names this one: its scheduler sets each step.
+		return Scheme{Name: name, Delta: picks(2, 0.5), Update: picks(1, 0.25), Sparse: true}, nil
 	default:
 		return Scheme{}, fmt.Errorf("there is no codec %q; use none, bf16, int8, int4 or topk", name)
 	}

@@ -4,6 +4,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/hypha-host/hypha/sdk/diloco/internal/kernel"
@@ -11,7 +12,7 @@ import (
 
 func lossy(tb testing.TB) map[string]Codec {
 	all := make(map[string]Codec)
-	for _, name := range []string{"bf16", "int8", "int4", "topk"} {
+	for _, name := range []string{"bf16", "int8", "int4", "topk", "topk/2"} {
 		s, err := Named(name)
 		if err != nil {
 			tb.Fatal(err)
@@ -50,6 +51,9 @@ func TestOneEncodingLosesNoMoreThanItsWidthImplies(t *testing.T) {
 
 func TestErrorFeedbackDelaysButLosesNothing(t *testing.T) {
 	for name, c := range lossy(t) {
+		if strings.HasPrefix(name, "topk/2") {
+			continue // it forgets on purpose
+		}
 		random := rand.New(rand.NewPCG(1, 1))
 		residual, owed := make([]float32, 4*kernel.Block), make([]float64, 4*kernel.Block)
 		for range 300 {
@@ -94,6 +98,19 @@ func TestTopKKeepsTheLargest(t *testing.T) {
 				t.Fatalf("%v became %v, want %v", x[i], got, want)
 			}
 		}
+	}
+}
+
+func TestPicksSendTheLargestOfEachGroupAndLeaveQuietRunsAlone(t *testing.T) {
+	x := make([]float32, kernel.Block)
+	copy(x[runLength:], slices.Repeat([]float32{1, -5, 2, 0, 0, 1, 1, 3}, 2))
+	x[200] = 0.5
+	want, left := make([]float32, kernel.Block), make([]float32, kernel.Block)
+	copy(want[runLength:], slices.Repeat([]float32{0, -4, 0, 0, 0, 0, 0, 4}, 2))
+	copy(left[runLength:], slices.Repeat([]float32{0.5, -0.5, 1, 0, 0, 0.5, 0.5, -0.5}, 2))
+	left[200] = 0.25
+	if got := roundTrip(picks(2, 0.5), x); !slices.Equal(got, want) || !slices.Equal(x, left) {
+		t.Errorf("sent %v, and left %v", got, x)
 	}
 }
 

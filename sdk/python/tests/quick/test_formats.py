@@ -17,7 +17,7 @@ from hypha_bridge._training.rows import shuffle
 from standin import pack
 
 VECTORS = json.loads((ROOT / "sdk/diloco/testdata/vectors.json").read_text())
-LOSSY = ["bf16", "int8", "int4", "topk"]
+LOSSY = ["bf16", "int8", "int4", "topk", "topk/2"]
 
 
 @pytest.mark.parametrize("case", VECTORS["codecs"], ids=lambda case: f"{case['codec']}-{case['direction']}")

@@ -36,9 +36,9 @@ const (
 //go:generate go test -run TestThePlot -update
 
 // widths are the bytes of a block, in a delta and in an update. They are those
-// of docs/formats.md.
+// of docs/formats.md, where topk is usually topk/2.
 var widths = map[string][2]float64{
-	"none": {1024, 1024}, "bf16": {512, 512}, "int8": {260, 260}, "int4": {132, 132}, "topk": {22, 40},
+	"none": {1024, 1024}, "bf16": {512, 512}, "int8": {260, 260}, "int4": {132, 132}, "topk": {28, 36},
 }
 
 // DeltaBytes returns what one trainer sends in a round.

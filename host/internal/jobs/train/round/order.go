@@ -15,7 +15,9 @@ func (r *Run) Order(id string) bridge.Order {
 		return order
 	}
 	if order.Base = r.archive.baseFor(m); m.modern() {
-		order.Keep = r.keep
+		if order.Keep = r.keep; r.picking {
+			order.Training.Codec = "topk/2"
+		}
 	}
 	if t := r.trainerByID[id]; t != nil {
 		order.Start, order.Trainer = r.startFor(t), r.trainerOrder(t)

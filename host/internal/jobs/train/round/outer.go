@@ -1,6 +1,7 @@
 package round
 
 import (
+	"cmp"
 	"math"
 
 	"github.com/hypha-host/hypha/sdk/bridge"
@@ -58,4 +59,11 @@ func (o *outer) settings(roundsLeft float64) bridge.Outer {
 	// Near the end, there are not the rounds to average over.
 	momentum := max(min(noiseGain*noise, roundsLeft/(1+roundsLeft)), 1-math.Sqrt(a))
 	return bridge.Outer{Rate: 1, Momentum: min(momentum, maxMomentum)}
+}
+
+// picked returns the settings for topk/2. About half of a delta gets through its two
+// encodings, which the rate makes up for. Their own noise is in the agreement too,
+// so the momentum only restores the length that merging has cancelled.
+func (o *outer) picked() bridge.Outer {
+	return bridge.Outer{Rate: 2, Momentum: min(1-math.Sqrt(cmp.Or(o.Agreement, 1)), maxMomentum)}
 }

@@ -171,6 +171,7 @@ func (r *Run) resume(from *Checkpoint, keep *bridge.Held) {
 	*r.schedule = schedule{roster: r.roster, ledger: restored, closed: from.Version, version: from.Version, deltas: map[string]*part{}}
 	r.books.tally, r.books.round = from.Tally.clone(), nil
 	r.tuner.resume()
+	r.chooseCodec()
 	r.archive.forget(from.Version, snapshot)
 	if r.scorer.scoring = (scoring{scoredAt: -1}); from.Version > 0 {
 		r.scorer.scoredAt = from.Version

@@ -44,6 +44,8 @@ type roster struct {
 	stints     int
 	stopped    bool // it is to end without its remaining rows
 	finished   bool
+	metOld     bool      // a task of the first release has taken part
+	picking    bool      // this generation exchanges topk/2
 	frozenAt   time.Time // if it is not zero, the run stands still until it knows where to go on from
 
 	trainers    []*trainer // in order of joining, so that a run replays exactly
@@ -76,6 +78,12 @@ func (r *roster) newStint(t *trainer) {
 
 // unique numbers something apart from all that tasks may remember from before a restart.
 func (r *roster) unique(n int) int { return int(r.cfg.Incarnation)<<10 + n }
+
+// chooseCodec has topk's second format stand in for it, if every task can read
+// that and the run may set the outer steps that it needs. No turn may have begun.
+func (r *roster) chooseCodec() {
+	r.picking = r.cfg.Training.Codec == "topk" && r.cfg.Auto.Outer && !r.metOld
+}
 
 // guarded reports whether the job expects some of its trainers to be hostile.
 func (r *roster) guarded() bool { return r.cfg.ClipNorm > 0 || r.robust() }

@@ -263,7 +263,9 @@ func (r *Run) Excused(id string) bool {
 func (r *Run) Report(id string, report bridge.Report, now time.Time) {
 	if m := r.participant(id); m != nil && m.level == 0 {
 		m.level = max(report.Level, 1)
-		r.reorder(m)
+		if r.reorder(m); m.old() {
+			r.meetOld(now)
+		}
 	}
 	if t := r.trainerByID[id]; t != nil && report.Trainer != nil {
 		r.trainerReported(t, report, now)
@@ -271,6 +273,18 @@ func (r *Run) Report(id string, report bridge.Report, now time.Time) {
 		r.aggregatorReported(a, report, now)
 	}
 	r.advance(now)
+}
+
+// meetOld goes over to a codec that a task of the first release can read.
+func (r *Run) meetOld(now time.Time) {
+	switch r.metOld = true; {
+	case !r.picking || r.scorer.resultFrom != nil:
+	case r.schedule.began.IsZero():
+		r.chooseCodec()
+		r.reorderAll()
+	default:
+		r.interrupt("took on a task of the first release, which needs the older format of topk", now)
+	}
 }
 
 // SetReplicas names the data nodes that hold the dataset.

@@ -147,7 +147,9 @@ func (u *tuner) outerStep() *bridge.Outer {
 	if !u.cfg.Auto.Outer || slices.ContainsFunc(u.aggregators, func(a *aggregator) bool { return a != nil && a.old() }) {
 		return nil
 	}
-	if u.cfg.Training.Codec == "topk" {
+	if u.picking {
+		return new(u.books.tally.Tuning.Outer.picked())
+	} else if u.cfg.Training.Codec == "topk" {
 		// Sparse deltas seldom overlap, so their agreement says little. They are late
 		// already, and momentum on top of that oscillates.
 		return &bridge.Outer{Rate: math.Sqrt(float64(min(max(u.active, 1), 4)))}

@@ -44,6 +44,31 @@ func TestSettingsStandWhereTheJobSetsThemOrAnAggregatorIsOld(t *testing.T) {
 	}
 }
 
+func TestTopKGoesOverToItsOlderFormatForATaskOfTheFirstRelease(t *testing.T) {
+	cfg := autoConfig()
+	cfg.Training.Codec = "topk"
+	g := newRigAt(bridge.Level, t, cfg, nil, four...)
+	g.puppets["x0"].merged = 0.25
+	g.play(3, four...)
+	before := g.Order("a")
+	require.Equal(t, "topk/2", before.Training.Codec)
+	require.Equal(t, &bridge.Outer{Rate: 2, Momentum: 0.5}, g.steps[2].Outer)
+
+	g.level = 0
+	g.join("old")
+	require.Equal(t, "topk", g.Order("old").Training.Codec)
+	g.catchUp("old")
+	for _, id := range []string{"a", "x0", "old"} {
+		require.Equal(t, "topk", g.Order(id).Training.Codec)
+		require.NotEqual(t, before.Generation, g.Order(id).Generation, "no update of the newer format may be listed")
+	}
+	g.complete(append(four, "old")...)
+	require.Positive(t, g.stored.Tally.Samples["old"])
+
+	cfg.Auto.Outer = false
+	require.Equal(t, "topk", newRigAt(bridge.Level, t, cfg, nil, "a").Order("a").Training.Codec, "settings that a job gives keep their meaning")
+}
+
 func TestWhatWasChosenSurvivesACheckpoint(t *testing.T) {
 	g := newRigAt(bridge.Level, t, autoConfig(), nil, four...)
 	g.puppets["x0"].merged = 0.5

@@ -3,6 +3,7 @@
 Values are float32 [blocks, 256], and records are uint8 [blocks, width].
 """
 
+import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -28,7 +29,7 @@ class Codec(ABC):
     def decode(self, records: Bytes) -> Floats: ...
 
     def encode_with_feedback(self, x: Floats) -> Bytes:
-        """Encode x, and leave in it what was lost."""
+        """Encode x, and leave in it what is still to be sent."""
         records = self.encode(x)
         x -= self.decode(records)
         return records
@@ -126,10 +127,56 @@ class _TopK(_Scaled):
         return x
 
 
+class _Picks(Codec):
+    """Keeps the largest of every `2**bits` values."""
+
+    runs = 16
+
+    def __init__(self, bits: int, kept: float) -> None:
+        self.bits, self.kept, self.picks = bits, np.float32(kept), BLOCK >> bits
+        self.width = 4 + (1 + bits) * self.picks // 8
+
+    def encode(self, x: Floats) -> Bytes:
+        groups = x.reshape(len(x), self.picks, -1)
+        keys = groups.view(np.uint32) & np.uint32(0x7FFFFFFC)
+        best = functools.reduce(np.maximum, (keys[..., i] | np.uint32(3 - i) for i in range(1 << self.bits)))
+        at = 3 - (best.astype(np.uint8) & 3)
+        chosen = np.take_along_axis(groups, at[..., None], axis=2)[..., 0]
+        sums = _in_turn(np.abs(chosen).reshape(len(x), self.runs, -1))
+        heard = ~(sums < sums.max(axis=1, keepdims=True) / np.float32(4))
+        count = heard.sum(axis=1).astype(np.float32) * np.float32(self.picks // self.runs)
+        scale = (_in_turn(np.where(heard, sums, np.float32(0))) / count).view(np.uint32) >> 16
+        planes = [heard, np.signbit(chosen), *(at >> bit & 1 for bit in range(self.bits))]
+        packed = np.packbits(np.concatenate(planes, axis=1), axis=1, bitorder="little")
+        return np.concatenate([scale.astype(np.uint16)[:, None].view(np.uint8), packed], axis=1)
+
+    def decode(self, records: Bytes) -> Floats:
+        scale = records[:, :2].copy().view(np.uint16).astype(np.uint32) << 16
+        flags = np.unpackbits(records[:, 2:], axis=1, bitorder="little")
+        negative, *places = np.split(flags[:, self.runs :], 1 + self.bits, axis=1)
+        heard = np.repeat(flags[:, : self.runs], self.picks // self.runs, axis=1)
+        at = functools.reduce(np.add, (place << bit for bit, place in enumerate(places)))
+        x = np.zeros((len(records), self.picks, 1 << self.bits), np.uint32)
+        np.put_along_axis(x, at[..., None], ((scale ^ negative.astype(np.uint32) << 31) * heard)[..., None], axis=2)
+        return x.view(np.float32).reshape(-1, BLOCK)
+
+    def encode_with_feedback(self, x: Floats) -> Bytes:
+        records = super().encode_with_feedback(x)
+        x *= self.kept
+        return records
+
+
+def _in_turn(x: Floats) -> Floats:
+    """Sum the last axis from left to right, which rounds as Go does."""
+    return functools.reduce(np.add, (x[..., i] for i in range(x.shape[-1])))
+
+
 def named(name: str) -> tuple[Codec, Codec]:
     """Return the codecs of deltas and of updates that a job file's name stands for."""
     if name == "topk":
         return _TopK(16), _TopK(32)
+    if name == "topk/2":
+        return _Picks(2, 0.5), _Picks(1, 0.25)
     codec = {"none": _Exact(), "bf16": _BF16(), "int8": _Int8(), "int4": _Int4()}.get(name)
     if codec is None:
         raise HyphaError(f'this hypha_bridge has no codec "{name}"; install the version that came with hypha')

@@ -53,8 +53,11 @@ class Replica:
             for name, values, at in self._saved(stripe):
                 parts[name].read(values, at)
 
-    def restripe(self, stripes: int) -> None:
-        self._layout.stripes = stripes
+    def follow(self, training: Training) -> None:
+        """Take in what may change in the course of a run."""
+        self._layout.stripes = training.stripes
+        if training.codec != self._codec:
+            self._codec, (self._deltas, self._updates) = training.codec, codecs.named(training.codec)
 
     def write_stripe(self, file: IO[bytes], version: int, stripe: int) -> None:
         parts = forms.saved_stripe(self._layout, version, stripe).begin(file)
@@ -170,7 +173,7 @@ class Replica:
         """Encode progress with what the codec has lost of that span so far."""
         if not self._deltas.lossy:
             return self._deltas.encode(progress)
-        if self._codec == "topk":
+        if self._codec.startswith("topk"):
             # What is not sent stays progress, and so stays in the local weights.
             # Otherwise the trainer would learn it again, and in the end send it twice.
             records = self._deltas.encode_with_feedback(progress)

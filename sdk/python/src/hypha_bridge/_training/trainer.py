@@ -131,7 +131,7 @@ class Trainer:
         try:
             self._report()
             while not (order := self._link.order()).trainer.done:
-                self._replica.restripe(order.training.stripes)
+                self._replica.follow(order.training)
                 if any(chore(order) for chore in chores + later):
                     self._report()
                 elif self._awaits_script(order):
