@@ -155,7 +155,7 @@ func (r *natRun) file(name, text string) string {
 func (r *natRun) submit(width, epochs int) {
 	var job struct{ ID string }
 	r.scheduler.query(&job, "job", "run", "--detach", r.file("job.toml", fmt.Sprintf(`kind = "train"
-		workers = { executor = "mlp", count = 2, memory = "4GiB" }
+		workers = { executor = "mlp", count = 2, memory = "4GiB", patience = "20s" }
 		executor = { hidden = [%d, %[1]d] }
 		data = { dataset = "points", batch_size = 16, epochs = %d }
 		train = { samples_per_round = %d }`, width, epochs, natRows)))

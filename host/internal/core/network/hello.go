@@ -214,6 +214,9 @@ func (n *Network) dropStaleConns(current p2p.Conn, h hello) {
 		case old == current:
 		case h.Sole && (older > staleAfter || restarted && older > 0):
 			old.Close()
+		case h.Sole && older > 0:
+			// The peer has lost it, or has yet to hear of it. Either way, no ping waits behind bulk data.
+			n.tasks.Go(func() { n.closeIfDead(old, quicProbeTimeout) })
 		case restarted:
 			n.Suspect(old)
 		}
