@@ -25,6 +25,9 @@ type outer struct {
 // A gain of 1 leaves small classifiers a point of accuracy short. A higher one costs transformers with short rounds.
 const noiseGain, maxMomentum = 1.25, 0.9
 
+// In a median, each further trainer cancels this much of the noise that it would in a mean.
+const medianWorth = 2 / math.Pi
+
 func (o *outer) measure(t *turn, merged float64, robust, endsRound bool) {
 	var samples, squares, own float64
 	var norms []float64
@@ -47,6 +50,9 @@ func (o *outer) measure(t *turn, merged float64, robust, endsRound bool) {
 			a = (a + o.Agreement) / 2
 		}
 		*o = outer{Agreement: a, Trainers: samples * samples / squares}
+		if robust {
+			o.Trainers = 1 + (float64(len(norms))-1)*medianWorth
+		}
 	}
 }
 

@@ -28,6 +28,15 @@ func TestMomentumFollowsTheNoiseInTheMergedDelta(t *testing.T) {
 	}
 }
 
+func TestAMedianCancelsLessNoiseAndSoGetsMoreMomentum(t *testing.T) {
+	cfg := autoConfig()
+	cfg.Training.Aggregation = "median"
+	g := newRigAt(bridge.Level, t, cfg, nil, four...)
+	g.puppets["x0"].merged = 0.5
+	g.play(3, four...)
+	require.InDelta(t, 0.65, g.steps[2].Outer.Momentum, 0.01)
+}
+
 func TestALoneTrainersStepsAreTakenAsTheyAre(t *testing.T) {
 	g := newRigAt(bridge.Level, t, autoConfig(), nil, "a")
 	g.puppets["x0"].merged = 0.99
