@@ -227,10 +227,18 @@ func (s *schedule) enforceGrace(now time.Time) {
 	if t.quorumAt.IsZero() {
 		t.quorumAt = now
 	}
-	if length := t.quorumAt.Sub(latest(t.liveAt, s.closedAt)); now.Sub(t.quorumAt) < max(s.cfg.Grace, length/lateShare) {
+	waited := now.Sub(t.quorumAt)
+	if waited < t.quorumAt.Sub(latest(t.liveAt, s.closedAt))/lateShare {
 		return
 	}
 	for _, p := range late {
+		// Scoring may outlast many short rounds. That is no fault, and needs no grace unless there is work to lose.
+		if tr := p.trainer; tr.scoring && p.sent == nil && (waited >= s.cfg.Grace || s.cfg.Training.Fragments == 1 && tr.carry.Rows == 0) {
+			s.writeOff(tr)
+			continue
+		} else if waited < s.cfg.Grace {
+			continue
+		}
 		uploading := p.sent != nil && p.arrivedAt.IsZero()
 		if uploading && (now.Sub(p.sentAt) < 2*upload || s.hidden()) {
 			continue // links are shared unevenly
