@@ -190,7 +190,9 @@ func (p *preparation) labelFromListings(files []file, pictures []picture) ([]pic
 func (p *preparation) readListing(l *listing, index imageIndex, pictures []picture) error {
 	own := splitOf(words(path.Base(l.name))...)
 	return p.scan(l.file, func(r scannedRow) error {
-		image, splitColumn := slices.Index(r.keys, l.column), slices.IndexFunc(r.keys, isSplitColumn)
+		image, splitColumn := slices.Index(r.keys, l.column), slices.IndexFunc(r.keys, func(key string) bool {
+			return isSplitColumn(key) || flaggedSplit(key) != unmarked
+		})
 		var others []int
 		for i, key := range r.keys {
 			if i != image && i != splitColumn && key != "" {
@@ -211,8 +213,9 @@ func (p *preparation) readListing(l *listing, index imageIndex, pictures []pictu
 		if pic.class != "" && pic.class != class {
 			return fmt.Errorf("row %d labels %.100q as %.60q, and an earlier row as %.60q; an image takes one label", r.number, r.cells[image], class, pic.class)
 		}
-		if pic.class = class; splitColumn >= 0 && splitOf(words(r.cells[splitColumn])...) != unmarked {
-			pic.split = splitOf(words(r.cells[splitColumn])...)
+		pic.class = class
+		if s := r.splitBy(splitColumn); s != unmarked {
+			pic.split = s
 		} else if own != unmarked {
 			pic.split = own
 		}
@@ -223,4 +226,31 @@ func (p *preparation) readListing(l *listing, index imageIndex, pictures []pictu
 
 func isSplitColumn(key string) bool {
 	return slices.Contains([]string{"split", "set", "subset", "data set", "usage"}, key)
+}
+
+// flaggedSplit returns the split that a column such as is_valid says yes or no to.
+func flaggedSplit(key string) split {
+	if w := words(key); len(w) == 2 && w[0] == "is" {
+		return splitOf(w[1])
+	}
+	return unmarked
+}
+
+// splitBy returns the split that a column gives the row, if there is such a column.
+func (r scannedRow) splitBy(column int) split {
+	if column < 0 {
+		return unmarked
+	}
+	cell, flagged := strings.ToLower(strings.TrimSpace(r.cells[column])), flaggedSplit(r.keys[column])
+	switch {
+	case flagged == unmarked:
+		return splitOf(words(cell)...)
+	case slices.Contains([]string{"1", "true", "t", "yes", "y"}, cell):
+		return flagged
+	case !slices.Contains([]string{"0", "false", "f", "no", "n"}, cell):
+		return unmarked
+	case flagged == train:
+		return test
+	}
+	return train
 }
