@@ -89,6 +89,16 @@ func TestNewPluginsInPythonAndRustConformAndDecideTheirCases(t *testing.T) {
 	}
 }
 
+func TestASyntaxErrorInPythonLeavesTheBuiltPluginInPlace(t *testing.T) {
+	dir := scaffolded(t, scaffold.Plugin{Kind: Arbiter, Language: "python"}, "")
+	must(t, os.WriteFile(filepath.Join(dir, "main.py"), []byte("import os\ndef price(:\n"), 0o600))
+	var diagnostics strings.Builder
+	_, err := builder.Plugin(t.Context(), dir, &diagnostics)
+	require.ErrorContains(t, err, "cannot compile")
+	require.Contains(t, diagnostics.String(), `"main.py", line 2`)
+	require.NotEmpty(t, decisions(t, dir, nil))
+}
+
 func TestEveryFactReachesAnArbiterInPythonAndRust(t *testing.T) {
 	const cases = `{"requests": [{"id": "r", "scheduler_name": "lab"}], "worker": {"now": "2030-01-01T23:30:00-05:00", "own_load": 0.25, "quiet": "1m",
 		"lent": {"leases": [{"scheduler_name": "guest", "resources": {"cpu": 8}, "price": 1.5}], "use": {"guest": {"today": 2.5}}}}}`

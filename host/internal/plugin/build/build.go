@@ -83,7 +83,7 @@ func compile(ctx context.Context, dir string, m *manifest.Manifest, out string, 
 	case has("Cargo.toml") && m.Runtime == manifest.WASM:
 		return compileRust(ctx, dir, out, diagnostics)
 	case has("main.py") && m.Runtime == manifest.Process:
-		return packPython(dir, out)
+		return packPython(ctx, dir, out, diagnostics)
 	}
 	return fmt.Errorf("%s has no Go source, no Cargo.toml for the runtime wasm, and no main.py for the runtime process; any other plugin is built with its own tools, to %s", dir, m.File)
 }

@@ -3,9 +3,13 @@ package build
 import (
 	"archive/zip"
 	"bytes"
+	"context"
 	"errors"
+	"fmt"
+	"io"
 	"io/fs"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 )
@@ -13,9 +17,15 @@ import (
 // The SDK comes first, since it keeps what the others print out of the handshake.
 const pythonEntry = "import runpy\n\nimport hypha_plugin\n\nrunpy.run_module(\"main\", run_name=\"__main__\")\n"
 
+const checkSyntax = `import sys
+sys.tracebacklimit = 0
+for path in sys.argv[1:]:
+    compile(open(path, "rb").read(), path, "exec")`
+
 // packPython makes a zip application of a folder's Python files, since a host
-// runs one file. That takes no Python.
-func packPython(dir, out string) error {
+// runs one file. That takes no Python, but where there is one it checks the syntax.
+func packPython(ctx context.Context, dir, out string, diagnostics io.Writer) error {
+	var sources []string
 	program := bytes.NewBufferString("#!/usr/bin/env python3\n")
 	archive := zip.NewWriter(program)
 	archive.SetOffset(int64(program.Len()))
@@ -36,6 +46,7 @@ func packPython(dir, out string) error {
 				return fs.SkipDir
 			}
 		case filepath.Ext(path) == ".py":
+			sources = append(sources, path)
 			content, err := fs.ReadFile(root, path)
 			return errors.Join(err, add(path, content))
 		}
@@ -47,6 +58,11 @@ func packPython(dir, out string) error {
 	}
 	if err := errors.Join(err, add("__main__.py", []byte(entry)), archive.Close()); err != nil {
 		return err
+	}
+	check := exec.CommandContext(ctx, "python3", append([]string{"-I", "-c", checkSyntax}, sources...)...)
+	check.Dir, check.Stderr = dir, diagnostics
+	if err := check.Run(); err != nil && !errors.Is(err, exec.ErrNotFound) {
+		return fmt.Errorf("python3 cannot compile the source in %s: %w", dir, err)
 	}
 	return os.WriteFile(out, program.Bytes(), 0o755)
 }
