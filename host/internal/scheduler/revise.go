@@ -20,7 +20,10 @@ type Reviser interface {
 	// Revise fits what a job has stored to a change of the given keys. It returns
 	// the keys that cannot change, or none if there is no work worth keeping.
 	Revise(tx store.Tx, changed []string) (fixed []string, err error)
-	// Derives reports whether a key follows from the others, so that its change is nobody's doing.
+}
+
+// A Deriver is a Kind with keys that follow from the others, so that their change is nobody's doing.
+type Deriver interface {
 	Derives(key string) bool
 }
 
@@ -145,7 +148,7 @@ func (j *job) changesTo(draft *job) []string {
 		case "data.dataset":
 			return sameData && digest != ""
 		}
-		kind, ok := j.kind().(Reviser)
+		kind, ok := j.kind().(Deriver)
 		return ok && kind.Derives(key)
 	})
 	digests := map[string]string{}

@@ -21,6 +21,8 @@ type Kind struct{}
 
 func (Kind) Accepts(s scheduler.Spec) bool { return s.Kind == jobfile.KindRun && s.Data.Dataset == "" }
 
+var _ scheduler.Reviser = Kind{}
+
 // Revise implements scheduler.Reviser.
 func (Kind) Revise(tx store.Tx, _ []string) ([]string, error) { return output.Fixed(tx), nil }
 

@@ -122,7 +122,7 @@ func (Kind) Revise(tx store.Tx, changed []string) (fixed []string, err error) {
 	return []string{"kind", "data.dataset", "data.digest", "data.seed", "train.fragments"}, err
 }
 
-// Derives implements scheduler.Reviser.
+// Derives implements scheduler.Deriver.
 func (Kind) Derives(key string) bool { return strings.HasPrefix(key+".", "train.auto.") }
 
 // A storedCheckpoint has the first Points of its job's history.

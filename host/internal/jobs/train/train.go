@@ -26,6 +26,12 @@ const maxPlans = 8
 // Kind takes the train jobs.
 type Kind struct{}
 
+var (
+	_ scheduler.Reviser  = Kind{}
+	_ scheduler.Deriver  = Kind{}
+	_ scheduler.Finisher = (*training)(nil)
+)
+
 func (Kind) Accepts(s scheduler.Spec) bool { return s.Kind == jobfile.KindTrain }
 
 type training struct {
