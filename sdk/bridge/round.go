@@ -300,6 +300,7 @@ type Sent struct {
 	// are not in its weights yet. They count with a later turn.
 	Held      int64    `json:"held,omitempty"`
 	NotFinite []string `json:"not_finite,omitempty"` // the metrics that are left out
+	Lost      int64    `json:"lost,omitempty"`       // how many of the turn's last losses were not finite
 }
 
 // Evaluated answers an Evaluation.

@@ -142,15 +142,13 @@ def test_turn_trains_on_its_rows_and_sends_the_progress(job):
     assert (sent["samples"], sent["metrics"]) == (10, {"rows": 3.6})
 
 
-def test_losses_that_stay_not_finite_end_the_run_and_scattered_ones_do_not(job):
+def test_a_turn_tells_how_many_of_its_last_losses_were_not_finite(job):
     job.start()
-    job.model.losses = [0.5] + [float("nan")] * 40
+    job.model.losses = [float("nan"), 0.5, float("nan"), float("inf")]
     job.order(turns=[job.turn(0, 10)])
     job.delta(0)
-    job.model.losses = [float("inf")] * 8
-    job.order(turns=[job.turn(0, 10), job.turn(1, 10, needs=0)])
-    with pytest.raises(HyphaError, match="the last 64 losses were not finite"):
-        job.delta(1)
+    (sent,) = job.bridge.report["sent"]
+    assert (sent["lost"], sent["not_finite"]) == (2, ["broken", "loss"])
 
 
 def test_newcomer_takes_the_jobs_weights_and_publishes_none(job):

@@ -17,12 +17,16 @@ type evaluation struct {
 	since   time.Time
 
 	awaited   []*trainer
+	begun     []*trainer       // of those, the ones that have scored some rows
 	result    bridge.Evaluated // the trainer's
 	scores    means.Means      // of all, by their rows
 	notFinite []string
 }
 
 func (e *evaluation) awaits(t *trainer) bool { return e != nil && slices.Contains(e.awaited, t) }
+
+// occupies reports whether a trainer has begun to score, and not yet ended.
+func (e *evaluation) occupies(t *trainer) bool { return e.awaits(t) && slices.Contains(e.begun, t) }
 
 // By default a run is scored about ten times, enough to draw a curve, and a
 // trainer spends at most a quarter of its time on that.
@@ -138,7 +142,6 @@ func (s *scorer) evaluated(t *trainer, result bridge.Evaluated, now time.Time) {
 		return
 	}
 	e.awaited, t.movedAt = slices.DeleteFunc(e.awaited, func(other *trainer) bool { return other == t }), now
-	t.scoring = false
 	s.reorder(&t.participant)
 	e.scores.Add(result.Metrics, float64(min(max(result.Rows, 1), maxOwnRows)))
 	if e.notFinite = append(e.notFinite, result.NotFinite...); t == e.trainer {

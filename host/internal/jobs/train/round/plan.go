@@ -43,7 +43,6 @@ type pace struct {
 
 	busy       float64
 	scored     int64
-	scoring    bool // its last report had more test rows, and no result yet
 	reportedAt time.Time
 	last       sending
 }
@@ -70,7 +69,6 @@ func (s *schedule) measure(t *trainer, report bridge.Report, now time.Time) {
 	if report.Version == s.version && t.version == s.version-1 && !s.publishedAt.IsZero() {
 		t.download = smooth(t.download, now.Sub(s.publishedAt))
 	}
-	t.scoring = said.Scored != t.scored
 	t.turn, t.done, t.scored = said.Turn, max(said.Done, 0), said.Scored
 	if finite(said.Rate) && said.Rate > 0 {
 		t.rate = min(max(said.Rate, 1e-6), 1e12)

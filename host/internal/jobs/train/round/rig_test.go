@@ -19,6 +19,7 @@ type puppet struct {
 	lag, held           int64 // the rows that its script takes before it learns them, and those that it has
 	scores              *bridge.Evaluated
 	loss                float64
+	lost                int64             // the last losses of each turn that are not finite
 	merged              float64           // the squared norm that it finds in each merged delta
 	squaredNorm         float64           // that it finds in each delta
 	refuses             map[string]string // the deltas of these workers, and why
@@ -76,7 +77,7 @@ func (p *puppet) train(o bridge.Order, samples int64) bridge.Report {
 			if p.held = min(p.held+p.Done, p.lag); turns[i].Last && p.held > 0 {
 				p.held, p.Spent = 0, true
 			}
-			p.Sent = append(p.Sent, bridge.Sent{Turn: p.Turn, Samples: p.Done, Held: p.held, Stripes: stripes, Metrics: map[string]float64{"loss": p.loss}})
+			p.Sent = append(p.Sent, bridge.Sent{Turn: p.Turn, Samples: p.Done, Held: p.held, Lost: p.lost, Stripes: stripes, Metrics: map[string]float64{"loss": p.loss}})
 			p.hasSent = true
 		}
 	}

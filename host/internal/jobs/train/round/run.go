@@ -304,7 +304,7 @@ func (r *Run) Tick(now time.Time) {
 	r.evictStalled(now)
 	r.restartSpent(now)
 	r.attendAll(now)
-	r.schedule.enforceGrace(now)
+	r.schedule.enforceGrace(r.scorer.evaluation, now)
 	r.schedule.revise(now)
 	r.advance(now)
 }

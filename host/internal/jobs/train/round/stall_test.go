@@ -4,8 +4,6 @@ import (
 	"strings"
 	"testing"
 	"time"
-
-	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
 func TestAHungAggregatorIsReplacedAndNoTrainerIsBlamed(t *testing.T) {
@@ -51,27 +49,5 @@ func TestAProvenAggregatorGetsTimeByItsOwnRecord(t *testing.T) {
 		if g.wait(limit * 2 / 10); len(g.evicted) != 1 || !strings.Contains(g.evicted["x0"], "train.grace") {
 			t.Errorf("after %v, evicted %v", limit, g.evicted)
 		}
-	}
-}
-
-func TestShortRoundsGoOnWithoutATrainerThatScores(t *testing.T) {
-	cfg := testConfig()
-	cfg.Test = []bridge.Blob{{Digest: "test"}}
-	g := newRig(t, cfg, nil, "a", "b", "c")
-	g.play(1, "a", "b", "c")
-	if g.Order("a").Trainer.Evaluate == nil {
-		t.Fatal("a was not asked to score")
-	}
-	g.puppets["a"].Scored++
-	report := g.puppets["a"].train(g.Order("a"), 0)
-	report.Trainer.Evaluated = nil
-	g.say("a", report)
-	g.play(1, "b", "c")
-	g.wait(2 * TickEvery)
-	g.aggregate()
-	g.wantUsed(200, "well within the grace period")
-	g.complete("a", "b", "c")
-	if samples := g.Progress().Samples["a"]; samples <= 40 || strings.Contains(g.notes, "late") {
-		t.Errorf("it went on to %d samples\n%s", samples, g.notes)
 	}
 }

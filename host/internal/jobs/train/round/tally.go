@@ -20,6 +20,7 @@ type Tally struct {
 	Present     float64            `json:"present"`         // seconds that they could have
 	Metrics     map[string]float64 `json:"metrics"`         // the latest value of each
 	Still       int64              `json:"still,omitempty"` // samples that have changed no weight; -1 once any has
+	Lost        int64              `json:"lost,omitempty"`  // the latest losses that were not finite
 	Tuning      Tuning             `json:"tuning,omitzero"`
 	// History grows with every round, so whoever stores checkpoints keeps it
 	// beside them, and writes each point once.

@@ -69,6 +69,9 @@ func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 		r.attend(t, now)
 		return
 	}
+	if e := r.scorer.evaluation; said.Scored != t.scored && e.awaits(t) && !e.occupies(t) {
+		e.begun = append(e.begun, t)
+	}
 	r.schedule.measure(t, report, now)
 	r.books.clock(t, said.Busy, now)
 
@@ -118,6 +121,7 @@ func (r *Run) attend(t *trainer, now time.Time) {
 		} else if t.phase == loading && (t.modern() || r.archive.stored) {
 			r.archive.wanted = true
 		}
+	case r.scorer.evaluation.occupies(t):
 	case t.start == nil && t.phase == loading && t.version >= r.schedule.version-r.cfg.Overlap && (r.active == 0 || !now.Before(t.suspendedUntil)):
 		r.schedule.admit(t, now)
 	}

@@ -190,7 +190,7 @@ func (s *schedule) allot(p *part, quota int64) {
 // enforceGrace gives up on the stragglers of the oldest turn once a quorum has
 // waited long enough for them. Nobody could do a site's work in its place, nor,
 // without starting again, that of a last turn.
-func (s *schedule) enforceGrace(now time.Time) {
+func (s *schedule) enforceGrace(e *evaluation, now time.Time) {
 	if len(s.open) == 0 || !s.open[0].live || s.open[0].last || s.cfg.Private {
 		return
 	}
@@ -232,9 +232,9 @@ func (s *schedule) enforceGrace(now time.Time) {
 		return
 	}
 	for _, p := range late {
-		// Scoring may outlast many short rounds. That is no fault, and needs no grace unless there is work to lose.
-		if tr := p.trainer; tr.scoring && p.sent == nil && (waited >= s.cfg.Grace || s.cfg.Training.Fragments == 1 && tr.carry.Rows == 0) {
-			s.writeOff(tr)
+		// Scoring may outlast many short rounds, which is no fault.
+		if e.occupies(p.trainer) && p.sent == nil && (waited >= s.cfg.Grace || s.dispensable(p)) {
+			s.writeOff(p.trainer)
 			continue
 		} else if waited < s.cfg.Grace {
 			continue
@@ -249,6 +249,14 @@ func (s *schedule) enforceGrace(now time.Time) {
 		s.note("round %d goes on without trainer %s, which is late", s.roundOf(t.number), p.trainer.worker)
 		s.suspend(p.trainer, now)
 	}
+}
+
+// dispensable reports whether a turn loses nothing by going on without a scorer's part:
+// no work, no vote in a robust aggregation, and no score that the job has asked for.
+func (s *schedule) dispensable(p *part) bool {
+	t := p.trainer
+	idle := s.cfg.Training.Fragments == 1 && t.carry.Rows == 0 && (t.turn != p.turn.number || t.done == 0)
+	return idle && !s.robust() && s.cfg.EvaluateEvery == 0
 }
 
 // hidden reports whether every trainer has work in hand that does not need the oldest turn.
@@ -309,6 +317,7 @@ func (r *Run) closeTurn(now time.Time) bool {
 		}
 	}
 	r.watchWeights(t, before)
+	r.watchLosses(t)
 	r.mark()
 	r.reorderAggregators()
 	return true

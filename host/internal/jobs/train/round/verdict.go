@@ -26,6 +26,26 @@ func (r *Run) watchWeights(t *turn, before int64) {
 	}
 }
 
+// maxLost is more losses in a row that are not finite than bad batches explain.
+const maxLost = 64
+
+// watchLosses fails a run that has diverged. A script that skips those steps sends
+// deltas that look sound, and may have no test split to show it.
+func (r *Run) watchLosses(t *turn) {
+	lost := &r.books.tally.Lost
+	for _, p := range t.parts {
+		_, finite := p.sent.Metrics["loss"]
+		if p.sent.Lost <= 0 && (finite || slices.Contains(p.sent.NotFinite, "loss")) {
+			*lost = 0
+			return
+		}
+		*lost += min(max(p.sent.Lost, 0), maxLost)
+	}
+	if *lost >= maxLost {
+		r.effects.Failure = fmt.Sprintf("its last %d losses were not finite numbers, so training has diverged; lower the learning rate, or clip the gradients", maxLost)
+	}
+}
+
 func unchanged(samples int64) string {
 	return fmt.Sprintf("%d samples have changed no weight; check that the script calls backward() and optimizer.step() "+
 		"inside its loop, on the very model that it gave to join, with a learning rate above 0", samples)

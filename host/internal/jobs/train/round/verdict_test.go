@@ -41,3 +41,16 @@ func TestOnlyAFinalScoreThatIsNotFiniteFailsTheRun(t *testing.T) {
 	require.Contains(t, g.failure, "its final test_loss is not a finite number")
 	require.Nil(t, g.result)
 }
+
+func TestLossesThatStayNotFiniteFailTheRunWhoeverHasThem(t *testing.T) {
+	cfg := testConfig()
+	cfg.Epochs = 50
+	g := newRig(t, cfg, nil, "a", "b")
+	g.puppets["a"].lost = 20
+	g.play(5, "a", "b")
+	g.puppets["b"].lost = 1
+	g.play(3, "a", "b")
+	require.Empty(t, g.failure)
+	g.play(1, "a", "b")
+	require.Contains(t, g.failure, "its last 64 losses were not finite")
+}

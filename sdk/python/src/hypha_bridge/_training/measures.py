@@ -21,8 +21,8 @@ class Weighted(NamedTuple):
 class Means:
     """Metrics, each averaged over the rows that had it."""
 
-    def __init__(self, lost: int = 0) -> None:
-        self.lost = lost
+    def __init__(self) -> None:
+        self.lost = 0
         """How many losses in a row have not been finite, as of the last call of `values`."""
         # Reading a number from a device waits for the device, so that is put off.
         self._pending: list[tuple[Mapping[str, SupportsFloat], int]] = []

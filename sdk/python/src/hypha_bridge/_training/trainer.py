@@ -26,7 +26,6 @@ from .source import Source
 _REPORT_EVERY = 0.125  # a report takes the interpreter from training; the scheduler overlooks 0.2 s of silence
 _MAX_MISMATCHES = 3  # of one update, after which reloading evidently does not help
 _DOUBT_EVERY = 32  # batches, until a weight has changed
-_MAX_LOST = 64  # losses in a row that are not finite, which no run of bad batches explains
 _LATE = 0.5  # of the run
 
 _log = logging.getLogger("hypha_bridge")
@@ -50,6 +49,7 @@ class _Sent:
     stripes: list[Blob]
     metrics: dict[str, float]
     not_finite: list[str]
+    lost: int
 
 
 @dataclass(frozen=True)
@@ -229,7 +229,7 @@ class Trainer:
             if turn.needs > holds.version:
                 break
             if turn.number != self._turn.number:
-                self._turn, self._unreported = _InHand(turn.number, means=Means(self._turn.means.lost)), True
+                self._turn, self._unreported = _InHand(turn.number), True
             return turn
         return None
 
@@ -368,16 +368,11 @@ class Trainer:
         turn = self._current(order)
         if turn is None or (self._turn.done < turn.samples and not self._finishing) or self._awaits_script(order):
             return False
-        held, metrics = self._held(), self._turn.means.values()
-        if self._turn.means.lost >= _MAX_LOST:  # a script that skips those steps would otherwise succeed
-            raise HyphaError(
-                f"the last {self._turn.means.lost} losses were not finite numbers, so training has diverged; "
-                "lower the learning rate, or clip the gradients"
-            )
+        held, means = self._held(), self._turn.means
         stripes = [
             self._link.publish(functools.partial(self._replica.write_delta, turn=turn.number, stripe=stripe))
             for stripe in range(order.training.stripes)
         ]
-        self._sent.append(_Sent(turn.number, self._turn.done, held, stripes, *_sifted(metrics)))
+        self._sent.append(_Sent(turn.number, self._turn.done, held, stripes, *_sifted(means.values()), means.lost))
         self._turn.sent = True
         return True
