@@ -93,16 +93,16 @@ func (l *link) follow(ctx context.Context) error {
 		if err != nil {
 			return fmt.Errorf("waiting for an order: %w", err)
 		}
+		// A host may close the bridge once it has said this. The rest of that order is not acted on.
+		if order.Trainer != nil && order.Trainer.Done || order.Aggregator != nil && order.Aggregator.Done {
+			return errDone
+		}
 		after = number
 		l.mu.Lock()
 		l.order = &order
 		l.want(l.wants(order, l.holds))
 		l.mu.Unlock()
 		l.poke()
-		// A host may close the bridge once it has said this.
-		if order.Trainer != nil && order.Trainer.Done || order.Aggregator != nil && order.Aggregator.Done {
-			return errDone
-		}
 	}
 }
 
