@@ -10,8 +10,8 @@ import (
 
 const (
 	// waitShare is the part of its time that a trainer may spend waiting for
-	// exchanges. It leaves room, within a fifth, for the start and the end.
-	waitShare = 0.14
+	// exchanges. It leaves room, within a fifth, for scoring and for uneven shares.
+	waitShare = 0.1
 	// With streaming, only encoding and applying hold a trainer up, and may take this part.
 	pauseShare = 0.03
 	// hidden is how much longer than an exchange the turns that hide it are made,

@@ -18,8 +18,8 @@ func TestRoundsAreAsShortAsTheLinksAllow(t *testing.T) {
 		{sdk.Timing{Samples: 2000}, 8},
 		{sdk.Timing{Rate: 40, Exchange: time.Millisecond}, 4},
 		{sdk.Timing{Rate: 40, Exchange: time.Millisecond, Samples: 4000}, 50},
-		{sdk.Timing{Rate: 40, Exchange: 14 * time.Second}, 86},
-		{sdk.Timing{Rate: 40, Exchange: time.Second, Pause: 14 * time.Second}, 86},
+		{sdk.Timing{Rate: 40, Exchange: 14 * time.Second}, 126},
+		{sdk.Timing{Rate: 40, Exchange: time.Second, Pause: 14 * time.Second}, 126},
 		{sdk.Timing{Rate: 40, Exchange: 14 * time.Second, Fragments: 4, Overlap: 1}, 112},
 		{sdk.Timing{Rate: 40, Exchange: time.Hour}, 500},
 	} {

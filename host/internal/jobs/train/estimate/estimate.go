@@ -28,7 +28,7 @@ const (
 	checkpointShare = 0.1
 
 	// These are the stock strategy's.
-	waitShare, hidden     = 0.14, 2
+	waitShare, hidden     = 0.1, 2
 	leastSteps, mostSteps = 4, 500
 	maxStripes            = 32
 )

@@ -40,5 +40,5 @@ func TestAWholeJobAddsItsStartAndItsEnd(t *testing.T) {
 	require.Equal(t, 4, e.Aggregators)
 	require.InDelta(t, 100+2*7.5, e.RoundSeconds, 1e-6)
 	require.InDelta(t, 400/(14.5+4*116.5+10), e.OverallUtilisation, 1e-6)
-	require.InDelta(t, 0.86, Round(job(t, ""), c).Utilisation, 1e-6)
+	require.InDelta(t, 0.9, Round(job(t, ""), c).Utilisation, 1e-6)
 }
