@@ -47,7 +47,7 @@ def build(workload):
 
 
 def score(model, batch):
-    if "labels" in batch:
+    if workload == "convolutional":
         return {"loss": F.cross_entropy(model(batch["inputs"][:, None] / 255), batch["labels"])}
     text = next(iter(batch.values())).long()
     guesses = model(text[:, :-1])
