@@ -15,6 +15,7 @@ func stuckScoring(t *testing.T, change func(*Config), trained int64) *rig {
 	change(&cfg)
 	g := newRig(t, cfg, nil, "a", "b", "c")
 	g.play(1, "a", "b", "c")
+	require.Equal(t, cfg.Test != nil, g.Order("a").Trainer.Evaluate != nil, "whether a was asked to score")
 	g.puppets["a"].Scored++
 	for _, samples := range []int64{trained, 0} { // a report may come twice
 		report := g.puppets["a"].train(g.Order("a"), samples)

@@ -121,7 +121,7 @@ func (r *Run) attend(t *trainer, now time.Time) {
 		} else if t.phase == loading && (t.modern() || r.archive.stored) {
 			r.archive.wanted = true
 		}
-	case r.scorer.evaluation.occupies(t):
+	case r.scorer.evaluation.occupies(t): // every turn would wait for it again
 	case t.start == nil && t.phase == loading && t.version >= r.schedule.version-r.cfg.Overlap && (r.active == 0 || !now.Before(t.suspendedUntil)):
 		r.schedule.admit(t, now)
 	}

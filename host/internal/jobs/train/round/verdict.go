@@ -26,6 +26,8 @@ func (r *Run) watchWeights(t *turn, before int64) {
 	}
 }
 
+const soDiverged = "so training has diverged; lower the learning rate, or clip the gradients"
+
 // maxLost is more losses in a row that are not finite than bad batches explain.
 const maxLost = 64
 
@@ -42,7 +44,7 @@ func (r *Run) watchLosses(t *turn) {
 		*lost += min(max(p.sent.Lost, 0), maxLost)
 	}
 	if *lost >= maxLost {
-		r.effects.Failure = fmt.Sprintf("its last %d losses were not finite numbers, so training has diverged; lower the learning rate, or clip the gradients", maxLost)
+		r.effects.Failure = fmt.Sprintf("its last %d losses were not finite numbers, %s", maxLost, soDiverged)
 	}
 }
 
@@ -57,5 +59,5 @@ func (r *Run) FailedLate(gist string) {
 }
 
 func diverged(names []string) string {
-	return fmt.Sprintf("its final test_%.200s is not a finite number, so training has diverged; lower the learning rate, or clip the gradients", strings.Join(names, ", test_"))
+	return fmt.Sprintf("its final test_%.200s is not a finite number, %s", strings.Join(names, ", test_"), soDiverged)
 }
