@@ -43,6 +43,7 @@ func TestEveryLayoutOfImagesGivesTheSameRows(t *testing.T) {
 		"two tables":     pixels(kaggle, files{"train.csv": "id,breed\n7,cat\n8,dog\n", "test.csv": "id,breed\n7,dog\n", "sample_submission.csv": "id,breed\n7,cat\n"}),
 		"windows paths":  pixels(kaggle, files{"all.csv": "Label;File\r\ncat;train\\7.png\r\ndog;train\\8.png\r\ndog;test\\7.png\r\n"}),
 		"a split column": pixels("i/a i/b i/c i/unlisted", files{"m.csv": "file,split,kind\na.png,train,cat\nb.png,train,dog\nc.png,test,dog\n"}),
+		"is_valid 1.0":   pixels("i/a i/b i/c", files{"m.csv": "file,kind,is_valid\na.png,cat,0.0\nb.png,dog,0.0\nc.png,dog,1.0\n"}),
 		"is_valid":       pixels("i/a i/b i/c", files{"m.csv": "file,kind,is_valid\na.png,cat,False\nb.png,dog,False\nc.png,dog,True\n"}),
 		"is training":    pixels("i/a i/b i/c", files{"m.csv": "file,Is Training,kind\na.png,1,cat\nb.png,1,dog\nc.png,0,dog\n"}),
 		"metadata": pixels(kaggle, files{

@@ -242,13 +242,18 @@ func (r scannedRow) splitBy(column int) split {
 		return unmarked
 	}
 	cell, flagged := strings.ToLower(strings.TrimSpace(r.cells[column])), flaggedSplit(r.keys[column])
-	switch {
-	case flagged == unmarked:
+	if flagged == unmarked {
 		return splitOf(words(cell)...)
-	case slices.Contains([]string{"1", "true", "t", "yes", "y"}, cell):
-		return flagged
-	case !slices.Contains([]string{"0", "false", "f", "no", "n"}, cell):
+	}
+	truth, ok := truthOf[cell]
+	if v, err := new(notation).parse(cell); err == nil {
+		truth, ok = v, v == 0 || v == 1
+	}
+	switch {
+	case !ok:
 		return unmarked
+	case truth == 1:
+		return flagged
 	case flagged == train:
 		return test
 	}
