@@ -32,9 +32,10 @@ type trainer struct {
 	parts []*part    // of this stint, until their rows are used
 	carry ledger.Lot // rows of sent turns that it has yet to learn
 
-	counted        bool // some of its rows are in the model
-	strikes        int  // refusals since it last had rows counted
-	misses         int  // late turns since then
+	counted        bool  // some of its rows are in the model
+	strikes        int   // refusals since it last had rows counted
+	misses         int   // late turns since then
+	lost           int64 // losses in a row that were not finite
 	suspendedUntil time.Time
 
 	pace
@@ -47,6 +48,9 @@ func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 			r.evict(&t.participant, err.Error(), now)
 			return
 		}
+	} else if r.lostAlone(t) {
+		r.evict(&t.participant, fmt.Sprintf("its last %d losses were not finite numbers, unlike other trainers'; check its device and its data", maxLost), now)
+		return
 	}
 	if t.spent = said.Spent; said.Finish && !r.stopped {
 		r.note("trainer %s has asked to finish", t.worker)

@@ -34,18 +34,24 @@ const maxLost = 64
 // watchLosses fails a run that has diverged. A script that skips those steps sends
 // deltas that look sound, and may have no test split to show it.
 func (r *Run) watchLosses(t *turn) {
-	lost := &r.books.tally.Lost
+	all, sound := &r.books.tally.Lost, false
 	for _, p := range t.parts {
-		_, finite := p.sent.Metrics["loss"]
-		if p.sent.Lost <= 0 && (finite || slices.Contains(p.sent.NotFinite, "loss")) {
-			*lost = 0
-			return
+		lost := min(max(p.sent.Lost, 0), maxLost)
+		*all, p.trainer.lost = *all+lost, p.trainer.lost+lost
+		if _, finite := p.sent.Metrics["loss"]; lost == 0 && (finite || slices.Contains(p.sent.NotFinite, "loss")) {
+			sound, p.trainer.lost = true, 0
 		}
-		*lost += min(max(p.sent.Lost, 0), maxLost)
 	}
-	if *lost >= maxLost {
+	if sound {
+		*all = 0
+	} else if *all >= maxLost {
 		r.effects.Failure = fmt.Sprintf("its last %d losses were not finite numbers, %s", maxLost, soDiverged)
 	}
+}
+
+// lostAlone reports whether a trainer learns nothing from weights that serve the others.
+func (r *Run) lostAlone(t *trainer) bool {
+	return t.lost >= maxLost && r.books.tally.Lost == 0
 }
 
 func unchanged(samples int64) string {

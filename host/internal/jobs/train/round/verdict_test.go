@@ -47,10 +47,25 @@ func TestLossesThatStayNotFiniteFailTheRunWhoeverHasThem(t *testing.T) {
 	cfg.Epochs = 50
 	g := newRig(t, cfg, nil, "a", "b")
 	g.puppets["a"].lost = 20
-	g.play(5, "a", "b")
+	g.play(2, "a", "b")
 	g.puppets["b"].lost = 1
 	g.play(3, "a", "b")
 	require.Empty(t, g.failure)
 	g.play(1, "a", "b")
 	require.Contains(t, g.failure, "its last 64 losses were not finite")
+}
+
+func TestATrainerThatAloneHasNoFiniteLossesIsReplaced(t *testing.T) {
+	cfg := testConfig()
+	cfg.Epochs = 50
+	g := newRig(t, cfg, nil, "a", "b")
+	for _, lost := range []int64{20, 0, 20} {
+		g.puppets["a"].lost = lost
+		g.play(3, "a", "b")
+	}
+	require.Empty(t, g.evicted)
+	g.play(2, "a", "b")
+	require.Len(t, g.evicted, 1)
+	require.Contains(t, g.evicted["a"], "unlike other trainers'")
+	require.Empty(t, g.failure)
 }

@@ -22,8 +22,7 @@ class Means:
     """Metrics, each averaged over the rows that had it."""
 
     def __init__(self) -> None:
-        self.lost = 0
-        """How many losses in a row have not been finite, as of the last call of `values`."""
+        self._lost = 0
         # Reading a number from a device waits for the device, so that is put off.
         self._pending: list[tuple[Mapping[str, SupportsFloat], int]] = []
         self._sums: defaultdict[str, float] = defaultdict(float)
@@ -39,6 +38,11 @@ class Means:
         self._settle()
         return {name: total / self._rows[name] for name, total in self._sums.items() if self._rows[name]}
 
+    def lost(self) -> int:
+        """How many of the last losses in a row have not been finite."""
+        self._settle()
+        return self._lost
+
     def _settle(self) -> None:
         for metrics, rows in self._pending:
             for name, mean in metrics.items():
@@ -46,7 +50,7 @@ class Means:
                 self._sums[name] += (value := float(mean)) * weight
                 self._rows[name] += weight
                 if name == "loss" and weight:
-                    self.lost = 0 if math.isfinite(value) else self.lost + 1
+                    self._lost = 0 if math.isfinite(value) else self._lost + 1
         self._pending.clear()
 
 

@@ -373,6 +373,6 @@ class Trainer:
             self._link.publish(functools.partial(self._replica.write_delta, turn=turn.number, stripe=stripe))
             for stripe in range(order.training.stripes)
         ]
-        self._sent.append(_Sent(turn.number, self._turn.done, held, stripes, *_sifted(means.values()), means.lost))
+        self._sent.append(_Sent(turn.number, self._turn.done, held, stripes, *_sifted(means.values()), means.lost()))
         self._turn.sent = True
         return True
