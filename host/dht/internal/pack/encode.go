@@ -22,6 +22,7 @@ var errDepth = fmt.Errorf("value is nested over %d deep", MaxDepth)
 const (
 	extTuple      = 0x40
 	extDictionary = 0x50
+	extTime       = -1
 )
 
 // Tuple is a Python tuple, which encodes differently from a list.
@@ -45,7 +46,7 @@ func Marshal(v any) ([]byte, error) { return encoder{}.append(nil, v) }
 
 type encoder struct {
 	depth   int
-	flatten bool // write tuples as arrays
+	flatten bool // write for the library: tuples as arrays, and only extensions that it is safe with
 	narrow  bool // write floats as float32 where that loses nothing
 }
 
@@ -79,6 +80,9 @@ func (e encoder) append(b []byte, v any) ([]byte, error) {
 	case []byte:
 		return appendBytes(b, v), nil
 	case Extension:
+		if e.flatten {
+			return e.appendSafely(b, v)
+		}
 		return appendExtension(b, v.Type, v.Data), nil
 	}
 	return e.appendComposite(b, v)

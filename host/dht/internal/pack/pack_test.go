@@ -5,8 +5,10 @@ import (
 	"errors"
 	"math"
 	"reflect"
+	"runtime"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
 )
@@ -51,6 +53,36 @@ func TestAPromisedLengthAllocatesNothing(t *testing.T) {
 		var err error
 		if allocs := testing.AllocsPerRun(1, func() { _, err = Unmarshal(b) }); allocs > 0 || err == nil {
 			t.Errorf("code %#x: %v allocations, error %v", code, allocs, err)
+		}
+	}
+}
+
+func TestConvertBelievesNoCountInsideAnExtension(t *testing.T) {
+	const promise = "\x81\xdd\x00\xff\xff\xff" // a map whose key is a list of 16 million
+	nested, _ := Marshal(Map{{"k", Extension{extTime, []byte(promise + "..")}}})
+	for _, v := range []any{
+		map[string]any{"k": Extension{1, []byte(promise)}},
+		map[string]any{"k": Extension{extTime, []byte(promise + "..")}},
+		Map{{"k", Extension{1, []byte("\xc0\xa1j" + promise)}}, {"l", nil}},
+		Extension{1, nested},
+	} {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		err := Convert(v, new(map[string]map[any]any))
+		runtime.ReadMemStats(&after)
+		if grown := after.TotalAlloc - before.TotalAlloc; err == nil || grown > 1<<20 {
+			t.Errorf("%v: %d bytes, error %v", v, grown, err)
+		}
+	}
+}
+
+func TestConvertReadsATimeInEachForm(t *testing.T) {
+	for _, want := range []time.Time{time.Unix(0x81000000, 0), time.Unix(1<<33, 0x81<<22), time.Unix(-1, 5)} {
+		b, _ := Marshal(want)
+		v, err := Unmarshal(b)
+		var got time.Time
+		if err := errors.Join(err, Convert(v, &got)); err != nil || !got.Equal(want) {
+			t.Errorf("%v became %v: %v", want, got, err)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package pack
 
 import (
 	"bytes"
+	"encoding/binary"
 	"fmt"
 
 	"github.com/vmihailenco/msgpack/v5"
@@ -75,4 +76,27 @@ func convert(e encoder, v, out any) (err error) {
 	dec := msgpack.NewDecoder(bytes.NewReader(b))
 	dec.SetCustomStructTag("json")
 	return dec.Decode(out)
+}
+
+// appendSafely writes an extension for the library. Asked for a map, that looks
+// inside any extension, and allocates for whatever counts it finds there. So data
+// that opens like a map, or like a nil one, must have been checked as a value.
+func (e encoder) appendSafely(b []byte, x Extension) ([]byte, error) {
+	if x.Type == extTime && (len(x.Data) == 4 || len(x.Data) == 8) {
+		// Only a time's longest form never opens like that.
+		n := binary.BigEndian.Uint64(append(make([]byte, 8-len(x.Data), 8), x.Data...))
+		x.Data = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(nil, uint32(n>>34)), n&(1<<34-1))
+	}
+	if len(x.Data) > 0 {
+		if k, _, _ := layout(x.Data[0]); k == kindMap || k == kindNil {
+			inside, err := Unmarshal(x.Data)
+			if e.depth++; err == nil {
+				x.Data, err = e.appendAll(nil, inside)
+			}
+			if err != nil {
+				return nil, fmt.Errorf("extension %d: %w", x.Type, err)
+			}
+		}
+	}
+	return appendExtension(b, x.Type, x.Data), nil
 }
