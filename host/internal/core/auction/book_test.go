@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 	"unicode"
+	"unicode/utf8"
 
 	"pgregory.net/rapid"
 
@@ -177,7 +178,7 @@ func FuzzReplies(f *testing.F) {
 				t.Errorf("it takes %+v", w)
 			}
 		}
-		if strings.Count(out.Why, "\n") > 3 || len(out.Why) > 2000 || strings.ContainsFunc(out.Why, func(r rune) bool { return r != '\n' && unicode.IsControl(r) }) {
+		if strings.Count(out.Why, "\n") > 3 || utf8.RuneCountInString(out.Why) > 2000 || strings.ContainsFunc(out.Why, func(r rune) bool { return r != '\n' && unicode.IsControl(r) }) {
 			t.Errorf("it says %q", out.Why)
 		}
 	})
