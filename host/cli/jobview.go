@@ -112,7 +112,11 @@ func printJob(w io.Writer, v jobs.View) {
 		add("loading", moving(v.Loading))
 		add("saving", moving(v.Saving))
 		if s := v.Settings; s.SamplesPerRound > 0 {
-			add("settings", fmt.Sprintf("samples_per_round %d, outer_rate %.3g, outer_momentum %.2g, aggregators %d", s.SamplesPerRound, s.OuterRate, s.OuterMomentum, s.Aggregators))
+			momentum := fmt.Sprintf("%.2g", s.OuterMomentum)
+			if s.BlockMomentum > s.OuterMomentum {
+				momentum += fmt.Sprintf(" (up to %.2g where trainers disagree)", s.BlockMomentum)
+			}
+			add("settings", fmt.Sprintf("samples_per_round %d, outer_rate %.3g, outer_momentum %s, aggregators %d", s.SamplesPerRound, s.OuterRate, momentum, s.Aggregators))
 		}
 	} else {
 		_, _, text := headway(v)

@@ -229,6 +229,9 @@ type Step struct {
 type Outer struct {
 	Rate     float64 `json:"rate"`
 	Momentum float64 `json:"momentum"`
+	// BlockMomentum is the most to which the momentum rises in a block of weights
+	// whose deltas disagree. It suits only an aggregation by the mean.
+	BlockMomentum float64 `json:"block_momentum,omitempty"`
 }
 
 // Accepted is a delta's place in a Step.

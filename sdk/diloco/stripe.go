@@ -24,8 +24,7 @@ type stripe struct {
 	memory             []byte // holds the three long vectors
 
 	// Of the step in hand.
-	outer       bridge.Outer
-	measures    bool
+	outer       *bridge.Outer // or nil, if the settings are the job's
 	squaredNorm float64
 }
 
@@ -94,10 +93,7 @@ func (s *stripe) writeState(f *os.File, version int) error {
 // merged delta if the step has settings of its own.
 func (s *stripe) step(update *os.File, step bridge.Step, deltas files) error {
 	turn, accepted := step.Turn, step.Accepted
-	s.outer, s.measures, s.squaredNorm = bridge.Outer{Rate: s.training.OuterRate, Momentum: s.training.OuterMomentum}, false, 0
-	if step.Outer != nil {
-		s.outer, s.measures = *step.Outer, true
-	}
+	s.outer, s.squaredNorm = step.Outer, 0
 	r, err := newReduction(s.training, accepted)
 	if err != nil {
 		return err
@@ -132,7 +128,6 @@ func (s *stripe) step(update *os.File, step bridge.Step, deltas files) error {
 // stepWeights takes each chunk from the deltas' files to the update's while it
 // is in the cache, so the long vectors cross the memory bus once.
 func (s *stripe) stepWeights(update io.WriterAt, held span, r *reduction) error {
-	rate, momentum := float32(s.outer.Rate), float32(s.outer.Momentum)
 	norms := make([]float64, held.len()/r.chunk()+1) // by chunk, so that their sum does not depend on the threads
 	defer func() {
 		for _, n := range norms {
@@ -141,7 +136,11 @@ func (s *stripe) stepWeights(update io.WriterAt, held span, r *reduction) error 
 	}()
 	return kernel.Spread(held.len(), r.chunk(), func() func(lo, hi int) error {
 		in, out := r.reader(s.scheme.Delta, weightsPart), newCoder(s.scheme.Update)
-		scratch, spare := make([]float32, r.chunk()), make([]float32, r.chunk())
+		scratch := make([]float32, r.chunk())
+		var chosen *stepper
+		if s.outer != nil {
+			chosen = newStepper(*s.outer, r)
+		}
 		return func(lo, hi int) error {
 			cut := func(v []float32) []float32 { return v[held.lo+lo : held.lo+hi] }
 			weights := cut(s.global.weights)
@@ -156,14 +155,11 @@ func (s *stripe) stepWeights(update io.WriterAt, held span, r *reduction) error 
 				if err != nil {
 					return err
 				}
-				if s.measures {
-					// With no momentum, a step leaves the merged delta in its place.
-					merged := scratch[:hi-lo]
-					clear(merged)
-					kernel.OuterStep(spare[:hi-lo], merged, rows, shares, 0, 0)
-					norms[lo/r.chunk()] = kernel.SumSquares(merged)
+				if chosen != nil {
+					norms[lo/r.chunk()] = chosen.step(x, cut(s.momentum), rows, shares)
+				} else {
+					kernel.OuterStep(x, cut(s.momentum), rows, shares, float32(s.training.OuterRate), float32(s.training.OuterMomentum))
 				}
-				kernel.OuterStep(x, cut(s.momentum), rows, shares, rate, momentum)
 			} else if out.Lossy {
 				x = scratch[:hi-lo]
 				clear(x)

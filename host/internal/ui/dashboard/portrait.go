@@ -71,10 +71,10 @@ func curves(history []round.Point) []curve {
 
 // settingCurves has those settings that have changed during the run.
 func settingCurves(history []round.Point) (changed []curve) {
-	all := []curve{{Name: "samples_per_round"}, {Name: "outer_momentum"}, {Name: "outer_rate"}, {Name: "aggregators"}}
+	all := []curve{{Name: "samples_per_round"}, {Name: "outer_momentum"}, {Name: "block_momentum"}, {Name: "outer_rate"}, {Name: "aggregators"}}
 	for _, p := range history {
 		if s := p.Settings; s.SamplesPerRound > 0 {
-			for i, value := range []float64{float64(s.SamplesPerRound), s.OuterMomentum, s.OuterRate, float64(s.Aggregators)} {
+			for i, value := range []float64{float64(s.SamplesPerRound), s.OuterMomentum, s.BlockMomentum, s.OuterRate, float64(s.Aggregators)} {
 				all[i].Points = append(all[i].Points, point{float64(p.Round), value})
 			}
 		}

@@ -67,6 +67,13 @@ func (o *outer) settings(roundsLeft float64) bridge.Outer {
 	return bridge.Outer{Rate: 1, Momentum: min(momentum, maxMomentum)}
 }
 
+// blockMomentum is how far an aggregator may raise the momentum where deltas
+// disagree. The whole model's agreement hides such blocks: an embedding's unused rows
+// move alike everywhere. At this momentum, a mean of pure noise regains its length.
+func (o *outer) blockMomentum(active int) float64 {
+	return 1 - 1/math.Sqrt(max(cmp.Or(o.Trainers, float64(active)), 1))
+}
+
 // picked returns the settings for topk/2. About half of a delta gets through its two
 // encodings, which the rate makes up for. Their own noise is in the agreement too,
 // so the momentum only restores the length that merging has cancelled.

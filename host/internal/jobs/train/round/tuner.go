@@ -155,7 +155,11 @@ func (u *tuner) outerStep() *bridge.Outer {
 		return &bridge.Outer{Rate: math.Sqrt(float64(min(max(u.active, 1), 4)))}
 	}
 	left := float64(u.schedule.ledger.Total()-u.schedule.ledger.Used()) / float64(u.cfg.SamplesPerRound)
-	return new(u.books.tally.Tuning.Outer.settings(left))
+	settings := u.books.tally.Tuning.Outer.settings(left)
+	if !u.robust() {
+		settings.BlockMomentum = min(u.books.tally.Tuning.Outer.blockMomentum(u.active), left/(1+left))
+	}
+	return &settings
 }
 
 // Settings are those that a run is using.
@@ -163,13 +167,14 @@ type Settings struct {
 	SamplesPerRound int64   `json:"samples_per_round"`
 	OuterRate       float64 `json:"outer_rate"`
 	OuterMomentum   float64 `json:"outer_momentum"`
+	BlockMomentum   float64 `json:"block_momentum,omitempty"`
 	Aggregators     int     `json:"aggregators"`
 }
 
 func (u *tuner) settings() Settings {
-	s := Settings{u.cfg.SamplesPerRound, u.cfg.Training.OuterRate, u.cfg.Training.OuterMomentum, len(u.aggregators)}
+	s := Settings{u.cfg.SamplesPerRound, u.cfg.Training.OuterRate, u.cfg.Training.OuterMomentum, 0, len(u.aggregators)}
 	if o := u.outerStep(); o != nil {
-		s.OuterRate, s.OuterMomentum = o.Rate, o.Momentum
+		s.OuterRate, s.OuterMomentum, s.BlockMomentum = o.Rate, o.Momentum, o.BlockMomentum
 	}
 	return s
 }

@@ -23,7 +23,7 @@ func TestMomentumFollowsTheNoiseInTheMergedDelta(t *testing.T) {
 		g := newRigAt(bridge.Level, t, autoConfig(), nil, four...)
 		g.puppets["x0"].merged = agreement
 		g.play(3, four...)
-		require.Equal(t, &bridge.Outer{Rate: 1}, g.steps[0].Outer)
+		require.Equal(t, &bridge.Outer{Rate: 1, BlockMomentum: 0.5}, g.steps[0].Outer)
 		require.InDelta(t, momentum, g.steps[2].Outer.Momentum, 0.01)
 	}
 }
@@ -35,6 +35,7 @@ func TestAMedianCancelsLessNoiseAndSoGetsMoreMomentum(t *testing.T) {
 	g.puppets["x0"].merged = 0.5
 	g.play(3, four...)
 	require.InDelta(t, 0.65, g.steps[2].Outer.Momentum, 0.01)
+	require.Zero(t, g.steps[2].Outer.BlockMomentum, "one hostile delta would set it")
 }
 
 func TestALoneTrainersStepsAreTakenAsTheyAre(t *testing.T) {

@@ -293,7 +293,7 @@ func (r *Run) closeTurn(now time.Time) bool {
 	r.schedule.closedAt = now
 	t.step = bridge.Step{Turn: t.number, Outer: r.tuner.outerStep()}
 	if t.last && t.step.Outer != nil {
-		t.step.Outer.Momentum = 0 // a few batches are no reason for another round's worth of it
+		t.step.Outer = &bridge.Outer{Rate: t.step.Outer.Rate} // a few batches are no reason for another round's worth of momentum
 	}
 	settings, before := r.tuner.settings(), r.schedule.ledger.Used()
 	for _, p := range t.parts {
