@@ -229,9 +229,10 @@ type Step struct {
 type Outer struct {
 	Rate     float64 `json:"rate"`
 	Momentum float64 `json:"momentum"`
-	// BlockMomentum is the most to which the momentum rises in a block of weights
-	// whose deltas disagree. It suits only an aggregation by the mean.
-	BlockMomentum float64 `json:"block_momentum,omitempty"`
+
+	// These adapt the step to each block of weights, and suit only an aggregation by the mean.
+	BlockMomentum float64 `json:"block_momentum,omitempty"` // the most to which it rises where the deltas disagree
+	Agreement     float64 `json:"agreement,omitempty"`      // the whole model's; a block that agrees more is damped
 }
 
 // Accepted is a delta's place in a Step.

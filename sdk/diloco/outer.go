@@ -10,6 +10,8 @@ import (
 // and momentum would then cost it half of what further trainers add.
 const calmAgreement, momentumSlope = 0.85, 2
 
+const leastDamping = 0.5
+
 // A stepper is one thread's part in a step whose settings the scheduler chose.
 type stepper struct {
 	bridge.Outer
@@ -21,7 +23,7 @@ func newStepper(o bridge.Outer, r *reduction) *stepper {
 	return &stepper{o, r.accepted, make([]float32, r.chunk()), make([]float32, r.chunk())}
 }
 
-// step is kernel.OuterStep with a momentum for each block. It returns the
+// step is kernel.OuterStep with settings for each block. It returns the
 // squared norm of the merged delta.
 func (s *stepper) step(dst, m []float32, rows [][]float32, shares []float32) float64 {
 	// With no momentum, a step leaves the merged delta in its place.
@@ -29,18 +31,29 @@ func (s *stepper) step(dst, m []float32, rows [][]float32, shares []float32) flo
 	clear(merged)
 	kernel.OuterStep(s.spare[:len(dst)], merged, rows, shares, 0, 0)
 
-	size := kernel.Block
-	if s.BlockMomentum <= s.Momentum {
-		size = len(dst)
-	}
-	for b := range (span{0, len(dst)}).chunks(size) {
-		momentum := s.Momentum
-		if s.BlockMomentum > momentum {
-			momentum = max(momentum, min(momentumSlope*(calmAgreement-s.agreement(b, rows, shares)), s.BlockMomentum))
+	rate := float32(s.Rate)
+	if s.Agreement == 0 && s.BlockMomentum == 0 {
+		kernel.OuterStep(dst, m, rows, shares, rate, float32(s.Momentum))
+	} else {
+		var g [1][]float32
+		var share [1]float32
+		for b := range (span{0, len(dst)}).chunks(kernel.Block) {
+			damping, momentum := s.settings(s.agreement(b, rows, shares))
+			g[0], share[0] = merged[b.lo:b.hi], float32(damping)
+			kernel.OuterStep(dst[b.lo:b.hi], m[b.lo:b.hi], g[:], share[:], rate, float32(momentum))
 		}
-		kernel.OuterStep(dst[b.lo:b.hi], m[b.lo:b.hi], [][]float32{merged[b.lo:b.hi]}, []float32{1}, float32(s.Rate), float32(momentum))
 	}
 	return kernel.SumSquares(merged)
+}
+
+// settings returns what multiplies a block's merged delta, and the block's momentum.
+// One that agrees more than the model has a full step already, which momentum would lengthen.
+func (s *stepper) settings(agreement float64) (damping, momentum float64) {
+	damping = 1
+	if s.Agreement > 0 && agreement > s.Agreement {
+		damping = max(s.Agreement/agreement, 1-s.Momentum, leastDamping)
+	}
+	return damping, max(s.Momentum, min(momentumSlope*(calmAgreement-agreement), s.BlockMomentum))
 }
 
 // agreement is the squared length of the merged delta in a block, over the mean of those that went into it.

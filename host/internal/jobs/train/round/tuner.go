@@ -155,9 +155,10 @@ func (u *tuner) outerStep() *bridge.Outer {
 		return &bridge.Outer{Rate: math.Sqrt(float64(min(max(u.active, 1), 4)))}
 	}
 	left := float64(u.schedule.ledger.Total()-u.schedule.ledger.Used()) / float64(u.cfg.SamplesPerRound)
-	settings := u.books.tally.Tuning.Outer.settings(left)
+	o := &u.books.tally.Tuning.Outer
+	settings := o.settings(left)
 	if !u.robust() {
-		settings.BlockMomentum = min(u.books.tally.Tuning.Outer.blockMomentum(u.active), left/(1+left))
+		settings.BlockMomentum, settings.Agreement = min(o.blockMomentum(u.active), left/(1+left)), o.Agreement
 	}
 	return &settings
 }

@@ -25,6 +25,7 @@ func TestMomentumFollowsTheNoiseInTheMergedDelta(t *testing.T) {
 		g.play(3, four...)
 		require.Equal(t, &bridge.Outer{Rate: 1, BlockMomentum: 0.5}, g.steps[0].Outer)
 		require.InDelta(t, momentum, g.steps[2].Outer.Momentum, 0.01)
+		require.InDelta(t, agreement, g.steps[2].Outer.Agreement, 0.01)
 	}
 }
 
@@ -42,7 +43,7 @@ func TestALoneTrainersStepsAreTakenAsTheyAre(t *testing.T) {
 	g := newRigAt(bridge.Level, t, autoConfig(), nil, "a")
 	g.puppets["x0"].merged = 0.99
 	g.play(3, "a")
-	require.Equal(t, &bridge.Outer{Rate: 1}, g.steps[2].Outer)
+	require.Equal(t, &bridge.Outer{Rate: 1, Agreement: 0.99}, g.steps[2].Outer)
 }
 
 func TestSettingsStandWhereTheJobSetsThemOrAnAggregatorIsOld(t *testing.T) {
