@@ -10,6 +10,7 @@ import (
 // and momentum would then cost it half of what further trainers add.
 const calmAgreement, momentumSlope = 0.85, 2
 
+// A few deltas in one round are a rough measure, so none costs a block more than half of its step.
 const leastDamping = 0.5
 
 // A stepper is one thread's part in a step whose settings the scheduler chose.
@@ -20,6 +21,9 @@ type stepper struct {
 }
 
 func newStepper(o bridge.Outer, r *reduction) *stepper {
+	if r.robust {
+		o.BlockMomentum, o.Agreement = 0, 0 // its rows are no longer the trainers' deltas
+	}
 	return &stepper{o, r.accepted, make([]float32, r.chunk()), make([]float32, r.chunk())}
 }
 

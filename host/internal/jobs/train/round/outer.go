@@ -69,7 +69,7 @@ func (o *outer) settings(roundsLeft float64) bridge.Outer {
 
 // blockMomentum is how far an aggregator may raise the momentum where deltas
 // disagree. The whole model's agreement hides such blocks: an embedding's unused rows
-// move alike everywhere. At this momentum, a mean of pure noise regains its length.
+// move alike everywhere. Held at this momentum, a mean of pure noise regains its length.
 func (o *outer) blockMomentum(active int) float64 {
 	return 1 - 1/math.Sqrt(max(cmp.Or(o.Trainers, float64(active)), 1))
 }

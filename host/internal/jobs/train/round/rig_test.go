@@ -18,7 +18,7 @@ type puppet struct {
 	hasSent             bool
 	lag, held           int64 // the rows that its script takes before it learns them, and those that it has
 	scores              *bridge.Evaluated
-	loss                float64
+	loss                float64           // or 0, to give none
 	lost                int64             // the last losses of each turn that are not finite
 	merged              float64           // the squared norm that it finds in each merged delta
 	squaredNorm         float64           // that it finds in each delta
@@ -77,7 +77,13 @@ func (p *puppet) train(o bridge.Order, samples int64) bridge.Report {
 			if p.held = min(p.held+p.Done, p.lag); turns[i].Last && p.held > 0 {
 				p.held, p.Spent = 0, true
 			}
-			p.Sent = append(p.Sent, bridge.Sent{Turn: p.Turn, Samples: p.Done, Held: p.held, Lost: p.lost, Stripes: stripes, Metrics: map[string]float64{"loss": p.loss}})
+			sent := bridge.Sent{Turn: p.Turn, Samples: p.Done, Held: p.held, Lost: p.lost, Stripes: stripes}
+			if !finite(p.loss) {
+				sent.NotFinite = []string{"loss"}
+			} else if p.loss != 0 {
+				sent.Metrics = map[string]float64{"loss": p.loss}
+			}
+			p.Sent = append(p.Sent, sent)
 			p.hasSent = true
 		}
 	}

@@ -21,7 +21,7 @@ type Tally struct {
 	Metrics     map[string]float64 `json:"metrics"`         // the latest value of each
 	Still       int64              `json:"still,omitempty"` // samples that have changed no weight; -1 once any has
 	Lost        int64              `json:"lost,omitempty"`  // the latest losses that were not finite
-	Tuning      Tuning             `json:"tuning,omitzero"`
+	Tuning      tuning             `json:"tuning,omitzero"`
 	// History grows with every round, so whoever stores checkpoints keeps it
 	// beside them, and writes each point once.
 	History []Point `json:"-"`

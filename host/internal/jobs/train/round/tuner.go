@@ -1,7 +1,6 @@
 package round
 
 import (
-	"fmt"
 	"math"
 	"slices"
 	"time"
@@ -10,18 +9,12 @@ import (
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-const (
-	// timedTurns is the least number of turns whose median is a timing, so that one hiccup changes nothing.
-	timedTurns = 3
-	// Below leastRounds, trainers learn little more than one of them would alone.
-	leastRounds = 20
-	// A loss has diverged after that many rounds far above its best.
-	divergedRounds = 3
-)
+// timedTurns is the least number of turns whose median is a timing, so that one hiccup changes nothing.
+const timedTurns = 3
 
-// Tuning is what a run has learnt about its own settings. It is in the
+// A tuning is what a run has learnt about its own settings. It is in the
 // checkpoint, so the run goes on with the same ones.
-type Tuning struct {
+type tuning struct {
 	Samples int64 `json:"samples,omitempty"` // in a round
 	Outer   outer `json:"outer,omitzero"`
 
@@ -96,20 +89,6 @@ func (r *Run) Paced(samples int64) {
 	u.watchRounds()
 }
 
-// watchRounds warns if the rounds are few, and exchanges too slow for more.
-func (u *tuner) watchRounds() {
-	rounds, exchange := u.schedule.ledger.Total()/u.cfg.SamplesPerRound, median(u.exchanges)
-	turn := seconds(float64(u.cfg.SamplesPerRound) / float64(u.cfg.Training.Fragments) / max(u.rate(), 1e-6))
-	if rounds < leastRounds && u.active > 1 && len(u.exchanges) > 1 && exchange > max(time.Second, turn/leastRounds) {
-		advice := map[string]string{
-			"int4": `train.codec = "topk" would allow about 4 times as many`, "topk": "give it more data, or fewer trainers",
-			"int8": `train.codec = "int4" would allow about twice as many`, "bf16": `train.codec = "int4" would allow about 4 times as many`,
-			"none": `train.codec = "int4" would allow about 8 times as many`,
-		}[u.cfg.Training.Codec]
-		u.warn("its links leave room for only about %d rounds, too few to learn much from more trainers; %s", rounds+1, advice)
-	}
-}
-
 // published takes the measure of a turn whose update is out.
 func (u *tuner) published(t *turn, merged float64, now time.Time) {
 	var sentAt time.Time
@@ -178,32 +157,4 @@ func (u *tuner) settings() Settings {
 		s.OuterRate, s.OuterMomentum, s.BlockMomentum = o.Rate, o.Momentum, o.BlockMomentum
 	}
 	return s
-}
-
-// watchLoss warns of a loss that has given up half of all that it had gained.
-func (u *tuner) watchLoss(metrics map[string]float64) {
-	t := &u.books.tally.Tuning
-	loss, ok := metrics["loss"]
-	switch {
-	case t.FirstLoss == 0:
-		t.FirstLoss, t.BestLoss = loss, loss
-	case ok && loss <= t.BestLoss+max(t.FirstLoss-t.BestLoss, math.Abs(t.FirstLoss)/2)/2:
-		t.BestLoss, t.Rising = min(t.BestLoss, (t.BestLoss+loss)/2), 0
-	default: // a loss that is not a number is not reported
-		if t.Rising++; t.Rising == divergedRounds {
-			advice := "lower the script's learning rate"
-			if !u.cfg.Auto.Outer {
-				advice = "remove train.outer_rate and train.outer_momentum, so that the job sets them, or " + advice
-			}
-			u.warn("its loss is diverging: it has been far above its best of %.4g since round %d; %s", t.BestLoss, u.books.tally.Rounds+1-divergedRounds, advice)
-		}
-	}
-}
-
-// warn tells the user of each kind of trouble once.
-func (u *tuner) warn(format string, args ...any) {
-	if !slices.Contains(u.kinds, format) {
-		u.kinds, u.warnings = append(u.kinds, format), append(u.warnings, fmt.Sprintf(format, args...))
-		u.note("warning: "+format, args...)
-	}
 }

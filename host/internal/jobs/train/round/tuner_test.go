@@ -3,7 +3,6 @@ package round
 import (
 	"encoding/json"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -93,27 +92,4 @@ func TestWhatWasChosenSurvivesACheckpoint(t *testing.T) {
 	require.Equal(t, g.Progress().Settings, got)
 	require.EqualValues(t, 240, got.SamplesPerRound)
 	require.Positive(t, got.OuterMomentum)
-}
-
-func TestALossThatDivergesIsToldOnceAndASpikeIsNot(t *testing.T) {
-	g := newRig(t, autoConfig(), nil, "a")
-	for i, loss := range []float64{4, 2, 1, 9, 9, 1, 5, 6, 7, 8} {
-		g.puppets["a"].loss = loss
-		g.play(1, "a")
-		require.Len(t, g.Progress().Warnings, i/8)
-	}
-	require.Contains(t, g.notes, "diverging: it has been far above its best of 1.5 since round 7; lower the script's learning rate")
-}
-
-func TestTooFewRoundsAreToldWithTheCodecThatWouldHelp(t *testing.T) {
-	g := newRig(t, autoConfig(), nil, four...)
-	for range 2 {
-		g.train(whole, four...)
-		g.now = g.now.Add(5 * time.Second)
-		g.aggregate()
-	}
-	g.Paced(120)
-	require.Empty(t, g.Progress().Warnings)
-	g.Paced(1200)
-	require.Regexp(t, `only about 11 rounds.*"int4"`, g.Progress().Warnings[0])
 }

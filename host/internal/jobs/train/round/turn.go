@@ -313,7 +313,7 @@ func (r *Run) closeTurn(now time.Time) bool {
 	}
 	if r.schedule.closed%r.cfg.Training.Fragments == 0 || r.schedule.trained() {
 		if metrics := r.books.endRound(settings, now); metrics != nil {
-			r.tuner.watchLoss(metrics)
+			r.tuner.watchLoss(metrics, t)
 		}
 	}
 	r.watchWeights(t, before)
