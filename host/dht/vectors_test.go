@@ -178,7 +178,7 @@ func TestRecordedCallsGetTheRecordedAnswers(t *testing.T) {
 			if found, isFind := want.(*wire.FindResponse); isFind {
 				var asked wire.FindRequest
 				ok(t, wire.Unmarshal(request.Call.Request, &asked))
-				restore(t, d, ID(asked.Keys[0]), found.Results[0])
+				restore(t, d, caller.ID(), &asked, found.Results[0])
 			}
 			if call.Protocol == wire.Ping {
 				var ping wire.PingRequest
@@ -206,12 +206,18 @@ func TestRecordedCallsGetTheRecordedAnswers(t *testing.T) {
 	}
 }
 
-func restore(t *testing.T, d *DHT, id ID, result *wire.FindResult) {
+// restore gives d the records and neighbours that result shows. It knows the
+// caller too: a stranger would set off a search, which drops the neighbours
+// because they do not exist.
+func restore(t *testing.T, d *DHT, caller peer.ID, asked *wire.FindRequest, result *wire.FindResult) {
 	for _, r := range decodeValue(result) {
-		ok(t, d.records.put(&candidate{id: id, Record: r}, false, "", 0))
+		ok(t, d.records.put(&candidate{id: ID(asked.Keys[0]), Record: r}, false, "", 0))
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if id, holds := routing.ParseID(asked.Node.GetId()); holds {
+		d.table.Seen(&routing.Contact{ID: id, Peer: caller}, time.Now())
+	}
 	for i, nodeID := range result.NodeIds {
 		d.table.Seen(&routing.Contact{ID: ID(nodeID), Peer: peer.ID(result.PeerIds[i])}, time.Now())
 	}
