@@ -107,7 +107,7 @@ func (c *Course) Join(m *crew.Participant) {
 	}
 	if m.Role == sdk.RoleAggregator {
 		c.Crew.Continue(m, control.Task{Key: c.Task.Key})
-		c.seat(m)
+		c.giveStripe(m)
 	} else {
 		c.Crew.Continue(m, c.Task)
 		c.Run.AddTrainer(m.ID, m.Worker, c.Crew.Now())

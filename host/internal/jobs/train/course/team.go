@@ -60,8 +60,8 @@ func (c *Course) fits(members []*crew.Participant) bool {
 	return len(members) > 0 && !slices.ContainsFunc(members, func(m *crew.Participant) bool { return m.Resources.Memory < c.memory(len(members)) })
 }
 
-// seat gives a new aggregator a stripe, unless it is to wait for its team.
-func (c *Course) seat(m *crew.Participant) {
+// giveStripe gives a new aggregator a stripe, unless it is to wait for its team.
+func (c *Course) giveStripe(m *crew.Participant) {
 	if c.wanted == nil {
 		c.Run.AddAggregator(m.ID, m.Worker, c.Crew.Now())
 	}
@@ -72,7 +72,7 @@ func (c *Course) arrange() {
 	if c.Spread == nil || c.Finishers != nil || c.Run.Collecting() || c.Crew.Reclaiming() {
 		return
 	}
-	held, seated := c.holding(sdk.RoleAggregator), c.Run.Aggregators()
+	held, placed := c.holding(sdk.RoleAggregator), c.Run.Aggregators()
 	switch {
 	case c.wanted != nil:
 		members := slices.DeleteFunc(slices.Clone(held), func(m *crew.Participant) bool { return !slices.Contains(c.wanted, m.Worker) })
@@ -80,10 +80,10 @@ func (c *Course) arrange() {
 			return
 		}
 		if c.wanted = nil; len(members) < 2 || !c.fits(members) {
-			members = slices.DeleteFunc(held, func(m *crew.Participant) bool { return !slices.Contains(seated, m.ID) })
+			members = slices.DeleteFunc(held, func(m *crew.Participant) bool { return !slices.Contains(placed, m.ID) })
 		}
 		c.regroup(members)
-	case len(seated) > 1 && slices.Contains(seated, "") || len(held) > 0 && !c.fits(held):
+	case len(placed) > 1 && slices.Contains(placed, "") || len(held) > 0 && !c.fits(held):
 		c.regroup(held)
 	case !c.asking:
 		c.consult()
@@ -96,11 +96,11 @@ func (c *Course) regroup(members []*crew.Participant) {
 	if !c.fits(members) {
 		members, c.measured, c.decided = nil, 0, false
 	}
-	seated := c.Run.Aggregators()
-	if len(members) != len(seated) || slices.ContainsFunc(members, func(m *crew.Participant) bool { return !slices.Contains(seated, m.ID) }) {
+	placed := c.Run.Aggregators()
+	if len(members) != len(placed) || slices.ContainsFunc(members, func(m *crew.Participant) bool { return !slices.Contains(placed, m.ID) }) {
 		c.Run.Restripe(max(len(members), 1), c.Crew.Now())
 		for _, m := range members {
-			c.seat(m)
+			c.giveStripe(m)
 		}
 		if len(members) > 1 {
 			c.Crew.Note("%d workers each aggregate a stripe of the model", len(members))

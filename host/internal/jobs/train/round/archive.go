@@ -114,6 +114,11 @@ func (a *archive) present() *Checkpoint {
 	return &Checkpoint{Generation: a.generation, Version: a.schedule.closed, Ledger: a.schedule.ledger.Snapshot(), Tally: a.books.tally.clone()}
 }
 
+// saved reports whether the run is at rest, with nothing to lose.
+func (a *archive) saved() bool {
+	return a.schedule.settled() && !a.frozen() && (a.checkpoint == nil || a.stored && a.checkpoint.Version == a.schedule.version)
+}
+
 // slow reports whether commits take too long to wait for.
 func (a *archive) slow(now time.Time) bool {
 	return a.took > quickCommit || a.committing != nil && now.Sub(a.commitAt) > quickCommit
@@ -151,18 +156,18 @@ func (r *Run) Committed(c *Checkpoint, err error, now time.Time) {
 		r.archive.commit(c, now) // starting afresh would throw the result away
 	default:
 		if r.archive.checkpoint != nil {
-			r.archive.checkpoint, r.cause = nil, ""
-			r.resume(nil, nil)
+			r.archive.checkpoint, r.recovery.cause = nil, ""
+			r.recovery.resume(nil, nil)
 		}
 		if r.archive.seeder != nil {
-			r.evict(&r.archive.seeder.participant, "its first weights could not be saved: "+err.Error(), now)
+			r.turnover.evict(&r.archive.seeder.participant, "its first weights could not be saved: "+err.Error(), now)
 		}
 	}
 	if next := r.archive.next; next != nil {
 		r.archive.next = nil
 		r.archive.commit(next, now)
 	}
-	r.attendAll(now)
+	r.turnover.attendAll(now)
 	r.advance(now)
 }
 

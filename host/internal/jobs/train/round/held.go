@@ -2,7 +2,6 @@ package round
 
 import (
 	"slices"
-	"time"
 
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
@@ -32,21 +31,4 @@ func (s *schedule) onlyCarried() bool {
 	return s.ledger.Available() == 0 && !s.resting() && s.carried() > 0 && !slices.ContainsFunc(s.open, func(t *turn) bool {
 		return slices.ContainsFunc(t.parts, func(p *part) bool { return p.sent == nil && (t.last || p.lot.Rows > 0) })
 	})
-}
-
-// restartSpent replaces the trainers whose loops have ended, if rows have come back since.
-func (r *Run) restartSpent(now time.Time) {
-	if r.frozen() || r.finished || r.schedule.stopping() {
-		return
-	}
-	for _, t := range slices.Clone(r.trainers) {
-		if t.spent && !t.draining && (r.schedule.ledger.AvailableAt(t.carry.Site) > 0 || slices.ContainsFunc(t.parts, func(p *part) bool { return p.sent == nil && p.quota > 0 })) {
-			r.restart(t, "its loop had ended when more rows turned up, so it must start again", now)
-		}
-	}
-}
-
-func (r *Run) restart(t *trainer, reason string, now time.Time) {
-	r.effects.Evictions = append(r.effects.Evictions, Eviction{Participant: t.id, Reason: reason, Blameless: true})
-	r.remove(t.id, now)
 }

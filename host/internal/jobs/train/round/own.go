@@ -19,51 +19,61 @@ import (
 // These keep every count of rows far below what JSON's numbers can hold.
 const maxOwnRows, maxOwnEpochs, maxOwnBatch = 1 << 32, 1_000_000, 1 << 24
 
+// ownData enters the trainers' own rows in the ledger.
+type ownData struct {
+	*roster
+	schedule *schedule
+	books    *books
+	tuner    *tuner
+	recovery *recovery
+	opened   map[string]bool // the sites that have reported theirs
+}
+
 // takeData opens the ledger for a trainer's data, or says why it cannot have a part.
-func (r *Run) takeData(t *trainer, own *bridge.OwnData) error {
-	if !r.cfg.Training.Own {
+func (d *ownData) takeData(t *trainer, own *bridge.OwnData) error {
+	if !d.cfg.Training.Own {
 		return nil
 	}
-	length, err := r.lengthOf(own)
+	length, err := d.lengthOf(own)
 	if err != nil {
 		return err
 	}
-	s, first := r.schedule, !r.opened[t.carry.Site]
-	if r.cfg.Private && s.trained() {
+	s, first := d.schedule, !d.opened[t.carry.Site]
+	if d.cfg.Private && s.trained() {
 		return nil // it comes too late to train, but it can score
 	}
 	if err := s.ledger.Open(t.carry.Site, length, first && s.ledger.Assigned() == 0); err != nil {
-		return fmt.Errorf("%w; %s", err, r.ownAdvice())
+		return fmt.Errorf("%w; %s", err, d.ownAdvice())
 	}
-	if len(r.opened) == 0 {
-		if r.cfg.Auto.Length && r.books.tally.Tuning.Samples == 0 {
-			r.cfg.SamplesPerRound = max(r.cfg.SamplesPerRound/r.cfg.Training.BatchSize*own.BatchSize, int64(r.cfg.Training.Fragments))
+	if len(d.opened) == 0 {
+		if d.cfg.Auto.Length && d.books.tally.Tuning.Samples == 0 {
+			d.cfg.SamplesPerRound = max(d.cfg.SamplesPerRound/d.cfg.Training.BatchSize*own.BatchSize, int64(d.cfg.Training.Fragments))
 		}
-		r.cfg.Training.BatchSize = own.BatchSize
+		d.cfg.Training.BatchSize = own.BatchSize
 	}
-	r.opened[t.carry.Site], t.batch = true, own.BatchSize
-	r.reorderAll()
+	d.opened[t.carry.Site], t.batch = true, own.BatchSize
+	d.reorderAll()
 	return nil
 }
 
-func (r *Run) ownAdvice() string {
-	if r.cfg.Private {
+func (d *ownData) ownAdvice() string {
+	if d.cfg.Private {
 		return "a site's rows must stay as they were when the job began, so restore them, or run the job anew"
 	}
 	return "give every worker the same data, or set data.private to have each train on its own"
 }
 
-func (r *Run) lengthOf(own *bridge.OwnData) (ledger.Length, error) {
+func (d *ownData) lengthOf(own *bridge.OwnData) (ledger.Length, error) {
 	switch {
 	case own == nil:
 		return ledger.Length{}, errors.New("it brings no data of its own, and the job has no data.dataset; set one, or upgrade hypha_bridge there")
 	case own.Rows < 1 || own.Rows > maxOwnRows || own.BatchSize < 1 || own.BatchSize > maxOwnBatch || own.Epochs < 0 || own.Epochs > maxOwnEpochs:
 		return ledger.Length{}, fmt.Errorf("it has %d epochs of %d rows, in batches of %d; the limits are %d, %d and %d", own.Epochs, own.Rows, own.BatchSize, maxOwnEpochs, int64(maxOwnRows), maxOwnBatch)
-	case own.Epochs > 0 && r.cfg.Epochs > 1 && own.Epochs != r.cfg.Epochs:
-		return ledger.Length{}, fmt.Errorf("its script trains for %d epochs, and data.epochs is %d; remove data.epochs", own.Epochs, r.cfg.Epochs)
+	case own.Epochs > 0 && d.cfg.Epochs > 1 && own.Epochs != d.cfg.Epochs:
+		return ledger.Length{}, fmt.Errorf("its script trains for %d epochs, and data.epochs is %d; remove data.epochs", own.Epochs, d.cfg.Epochs)
 	}
-	length := ledger.Length{Rows: own.Rows, Epochs: cmp.Or(own.Epochs, r.cfg.Epochs), Limit: own.Limit, Digest: fmt.Sprintf("%.64s", own.Digest)}
-	if own.DropLast || r.cfg.DropLast {
+	length := ledger.Length{Rows: own.Rows, Epochs: cmp.Or(own.Epochs, d.cfg.Epochs), Limit: own.Limit, Digest: fmt.Sprintf("%.64s", own.Digest)}
+	if own.DropLast || d.cfg.DropLast {
 		if length.Dropped = own.Rows % own.BatchSize; length.Dropped == own.Rows {
 			return length, fmt.Errorf("its %d rows do not fill a batch of %d, and drop_last leaves none; lower the batch size", own.Rows, own.BatchSize)
 		}
@@ -129,15 +139,15 @@ func (s *schedule) dealBySite(t *turn, held int64) {
 }
 
 // forgoLostSites ends a private run without the sites that are gone, once the others are done.
-func (r *Run) forgoLostSites() {
-	l := r.schedule.ledger
-	if !r.cfg.Private || r.paused() || r.absent || l.Available()+l.Assigned() > 0 || l.Used() == 0 ||
-		slices.ContainsFunc(r.trainers, func(t *trainer) bool { return t.phase == building }) {
+func (d *ownData) forgoLostSites() {
+	l := d.schedule.ledger
+	if !d.cfg.Private || d.paused() || d.recovery.absent || l.Available()+l.Assigned() > 0 || l.Used() == 0 ||
+		slices.ContainsFunc(d.trainers, func(t *trainer) bool { return t.phase == building }) {
 		return
 	}
 	forgone := l.Forgo()
 	for _, site := range slices.Sorted(maps.Keys(forgone)) {
-		r.note("site %s has not come back, so the job ends without its last %d samples", site, forgone[site])
-		r.tuner.warn("it ends without some samples of a lost site; to wait for every site, leave workers.min unset")
+		d.note("site %s has not come back, so the job ends without its last %d samples", site, forgone[site])
+		d.tuner.warn("it ends without some samples of a lost site; to wait for every site, leave workers.min unset")
 	}
 }

@@ -47,10 +47,7 @@ func (r *Run) Trained() bool { return r.schedule.trained() }
 func (r *Run) Collecting() bool { return r.scorer.resultFrom != nil }
 
 // Saved reports whether the run is at rest, with nothing to lose.
-func (r *Run) Saved() bool {
-	a := r.archive
-	return r.schedule.settled() && !r.frozen() && (a.checkpoint == nil || a.stored && a.checkpoint.Version == r.schedule.version)
-}
+func (r *Run) Saved() bool { return r.archive.saved() }
 
 // Loading reports whether a participant has yet to get the weights.
 func (r *Run) Loading(id string) bool {

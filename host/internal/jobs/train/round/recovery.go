@@ -16,7 +16,15 @@ import (
 // maxReturns is how often a run may go on from one version before it warns.
 const maxReturns = 3
 
+// A recovery decides where an interrupted run goes on from.
 type recovery struct {
+	*roster
+	schedule *schedule
+	books    *books
+	tuner    *tuner
+	archive  *archive
+	scorer   *scorer
+
 	marks  []*Checkpoint // of this generation's last versions, without stripes
 	keep   *bridge.Held  // the weights that tasks may bring into this generation
 	cause  string        // of the freeze, unless it was the run's own wish
@@ -27,11 +35,11 @@ type recovery struct {
 
 // A Journal is what lets a restarted scheduler go on from the trainers' weights.
 type Journal struct {
-	Generation int           `json:"generation"`
-	Wire       int           `json:"wire"`
-	Seats      []string      `json:"seats"`
-	Took       time.Duration `json:"took"` // the last commit
-	Marks      []Mark        `json:"marks"`
+	Generation    int           `json:"generation"`
+	Wire          int           `json:"wire"`
+	StripeWorkers []string      `json:"stripe_workers"`
+	Took          time.Duration `json:"took"` // the last commit
+	Marks         []Mark        `json:"marks"`
 	// History follows the first Since points, which the checkpoint has.
 	Since   int     `json:"since"`
 	History []Point `json:"history"`
@@ -48,8 +56,8 @@ func (r *Run) Journal() *Journal {
 	if !r.archive.stored || !r.archive.holdable {
 		return nil
 	}
-	j := &Journal{Generation: r.generation, Wire: r.wire, Seats: slices.Clone(r.seats), Took: r.archive.took, Since: len(r.archive.checkpoint.Tally.History)}
-	for _, c := range r.marks {
+	j := &Journal{Generation: r.generation, Wire: r.wire, StripeWorkers: slices.Clone(r.stripeWorkers), Took: r.archive.took, Since: len(r.archive.checkpoint.Tally.History)}
+	for _, c := range r.recovery.marks {
 		j.Marks = append(j.Marks, Mark{*c, len(c.Tally.History)})
 		j.History = c.Tally.History[min(j.Since, len(c.Tally.History)):]
 	}
@@ -57,7 +65,7 @@ func (r *Run) Journal() *Journal {
 }
 
 // replay puts the run back in the journal's generation, and interrupts it.
-func (r *Run) replay(j Journal, now time.Time) {
+func (r *recovery) replay(j Journal, now time.Time) {
 	from := r.archive.checkpoint
 	if j.Generation < from.Generation || j.Since < 0 || j.Since > len(from.Tally.History) {
 		return
@@ -70,22 +78,22 @@ func (r *Run) replay(j Journal, now time.Time) {
 			r.marks = append(r.marks, &m.Checkpoint)
 		}
 	}
-	if r.cfg.Auto.Aggregators && len(j.Seats) > 0 {
-		r.setStripes(len(j.Seats))
+	if r.cfg.Auto.Aggregators && len(j.StripeWorkers) > 0 {
+		r.setStripes(len(j.StripeWorkers))
 	}
-	copy(r.seats, j.Seats)
+	copy(r.stripeWorkers, j.StripeWorkers)
 	r.generation, r.wire, r.archive.took, r.archive.holdable, r.absent = j.Generation, j.Wire, j.Took, true, true
 	r.interrupt("", now)
 }
 
 // Expect says whether some trainers have fallen silent, and may yet be taken back.
-func (r *Run) Expect(absent bool) { r.absent = absent }
+func (r *Run) Expect(absent bool) { r.recovery.absent = absent }
 
 // Frozen reports whether the run is yet to decide where it goes on from.
 func (r *Run) Frozen() bool { return r.frozen() }
 
 // mark records the books at the version last closed.
-func (r *Run) mark() {
+func (r *recovery) mark() {
 	// A trainer at work is at most Overlap versions behind, and one more while an update is on its way.
 	oldest := r.schedule.version - r.cfg.Overlap - 1
 	r.marks = append(slices.DeleteFunc(r.marks, func(c *Checkpoint) bool { return c.Version < oldest }), r.archive.present())
@@ -93,7 +101,7 @@ func (r *Run) mark() {
 }
 
 // interrupt gives up the turns in hand.
-func (r *Run) interrupt(cause string, now time.Time) {
+func (r *recovery) interrupt(cause string, now time.Time) {
 	from := r.archive.checkpoint
 	if r.cause = cmp.Or(r.cause, cause); from == nil || r.finished {
 		r.cause = ""
@@ -118,8 +126,20 @@ func (r *Run) interrupt(cause string, now time.Time) {
 	r.disownAll()
 }
 
+// meetOld goes over to a codec that a task of the first release can read.
+func (r *recovery) meetOld(now time.Time) {
+	switch r.metOld = true; {
+	case !r.picking || r.scorer.resultFrom != nil:
+	case r.schedule.began.IsZero():
+		r.chooseCodec()
+		r.reorderAll()
+	default:
+		r.interrupt("took on a task of the first release, which needs the older format of topk", now)
+	}
+}
+
 // thaw ends the freeze if the trainers have had their say, and reports whether it did.
-func (r *Run) thaw(now time.Time) bool {
+func (r *recovery) thaw(now time.Time) bool {
 	if len(r.trainers) == 0 {
 		r.frozenAt = now
 	}
@@ -153,7 +173,7 @@ func (r *Run) thaw(now time.Time) bool {
 }
 
 // resume starts a new generation from a mark or the checkpoint, or from nothing.
-func (r *Run) resume(from *Checkpoint, keep *bridge.Held) {
+func (r *recovery) resume(from *Checkpoint, keep *bridge.Held) {
 	var snapshot *bridge.Start
 	if from == nil {
 		from = &Checkpoint{}
@@ -182,7 +202,7 @@ func (r *Run) resume(from *Checkpoint, keep *bridge.Held) {
 }
 
 // disownAll has every participant give up its work, and say what weights it holds.
-func (r *Run) disownAll() {
+func (r *recovery) disownAll() {
 	for _, t := range r.trainers {
 		t.version, t.start, t.parts, t.cut = -1, nil, nil, nil
 		t.carry.Ranges, t.carry.Rows = nil, 0
@@ -197,7 +217,7 @@ func (r *Run) disownAll() {
 	r.reorderAll()
 }
 
-func (r *Run) explain(from *Checkpoint, checkpoint bool) {
+func (r *recovery) explain(from *Checkpoint, checkpoint bool) {
 	if r.cause == "" {
 		if !checkpoint {
 			r.note("going on from round %d, which the trainers hold", from.Tally.Rounds)

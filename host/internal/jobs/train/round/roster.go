@@ -48,12 +48,12 @@ type roster struct {
 	picking    bool      // this generation exchanges topk/2
 	frozenAt   time.Time // if it is not zero, the run stands still until it knows where to go on from
 
-	trainers    []*trainer // in order of joining, so that a run replays exactly
-	trainerByID map[string]*trainer
-	aggregators []*aggregator // by stripe; nil where one is missing
-	seats       []string      // the worker that last had each stripe
-	staying     int           // trainers that are not draining
-	active      int           // trainers that are working
+	trainers      []*trainer // in order of joining, so that a run replays exactly
+	trainerByID   map[string]*trainer
+	aggregators   []*aggregator // by stripe; nil where one is missing
+	stripeWorkers []string      // the worker that last had each stripe
+	staying       int           // trainers that are not draining
+	active        int           // trainers that are working
 }
 
 // become is the one place where a phase changes.
@@ -67,6 +67,10 @@ func (r *roster) become(m *participant, p phase) {
 	if m.phase = p; r.trainerByID[m.id] != nil && p == working {
 		r.active++
 	}
+}
+
+func (r *roster) setStripes(n int) {
+	r.cfg.Training.Stripes, r.aggregators, r.stripeWorkers = n, make([]*aggregator, n), make([]string, n)
 }
 
 // newStint disowns whatever a trainer has in hand.
@@ -103,6 +107,8 @@ func (r *roster) participant(id string) *participant {
 	}
 	return nil
 }
+
+func (r *roster) mayExit(m *participant) bool { return m.phase == excused || r.finished }
 
 func (r *roster) note(format string, args ...any) {
 	r.effects.Notes = append(r.effects.Notes, fmt.Sprintf(format, args...))

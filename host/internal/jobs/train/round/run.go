@@ -101,9 +101,13 @@ type Run struct {
 	tuner    *tuner
 	archive  *archive
 	scorer   *scorer
-	recovery
-	replicas []string        // the data nodes
-	opened   map[string]bool // the sites whose own data has been reported
+	orders   *orders
+	recovery *recovery
+	ownData  *ownData
+	turnover *turnover
+	supplier *supplier
+	exchange *exchange
+	watchdog *watchdog
 }
 
 // New returns a run that starts from a checkpoint, or afresh if from is nil. With
@@ -113,12 +117,19 @@ func New(cfg Config, from *Checkpoint, journal *Journal, now time.Time) (*Run, e
 	if err != nil {
 		return nil, err
 	}
-	r := &Run{roster: &roster{cfg: cfg, trainerByID: map[string]*trainer{}}, opened: map[string]bool{}}
+	r := &Run{roster: &roster{cfg: cfg, trainerByID: map[string]*trainer{}}}
 	r.schedule = &schedule{ledger: ledger.New(rows, cfg.Epochs, cfg.Training.Seed)}
 	r.books = &books{roster: r.roster, schedule: r.schedule}
 	r.tuner = &tuner{roster: r.roster, schedule: r.schedule, books: r.books}
 	r.archive = &archive{roster: r.roster, schedule: r.schedule, books: r.books, undecided: cfg.Auto.Aggregators}
 	r.scorer = &scorer{roster: r.roster, schedule: r.schedule, books: r.books, archive: r.archive}
+	r.orders = &orders{roster: r.roster, schedule: r.schedule, archive: r.archive, scorer: r.scorer}
+	r.recovery = &recovery{roster: r.roster, schedule: r.schedule, books: r.books, tuner: r.tuner, archive: r.archive, scorer: r.scorer}
+	r.ownData = &ownData{r.roster, r.schedule, r.books, r.tuner, r.recovery, map[string]bool{}}
+	r.turnover = &turnover{r.roster, r.schedule, r.archive, r.scorer, r.recovery}
+	r.supplier = &supplier{r.roster, r.schedule, r.archive, r.recovery, r.turnover}
+	r.exchange = &exchange{r.roster, r.schedule, r.books, r.tuner, r.archive, r.recovery, r.turnover}
+	r.watchdog = &watchdog{r.roster, r.schedule, r.archive, r.scorer, r.turnover}
 	r.setStripes(cfg.Training.Stripes)
 	if from != nil {
 		if _, err := r.schedule.ledger.Restore(from.Ledger); err != nil {
@@ -129,9 +140,9 @@ func New(cfg Config, from *Checkpoint, journal *Journal, now time.Time) (*Run, e
 		}
 		r.archive.checkpoint, r.archive.stored, r.generation = from.heldBy(cfg.Self), true, from.Generation
 	}
-	r.resume(r.archive.checkpoint, nil)
+	r.recovery.resume(r.archive.checkpoint, nil)
 	if from != nil && journal != nil {
-		r.replay(*journal, now)
+		r.recovery.replay(*journal, now)
 	}
 	return r, nil
 }
@@ -165,7 +176,7 @@ func (r *Run) AddTrainer(id, worker string, now time.Time) {
 
 // AddAggregator gives a stripe that has no aggregator to a new one.
 func (r *Run) AddAggregator(id, worker string, now time.Time) {
-	stripe := slices.Index(r.seats, worker)
+	stripe := slices.Index(r.stripeWorkers, worker)
 	if stripe < 0 || r.aggregators[stripe] != nil {
 		stripe = slices.Index(r.aggregators, nil)
 	}
@@ -174,7 +185,7 @@ func (r *Run) AddAggregator(id, worker string, now time.Time) {
 		return
 	}
 	a := &aggregator{participant: participant{id: id, worker: worker, version: -1, movedAt: now, phase: loading}, stripe: stripe}
-	r.aggregators[stripe], r.seats[stripe] = a, worker
+	r.aggregators[stripe], r.stripeWorkers[stripe] = a, worker
 	r.reorder(&a.participant)
 	r.advance(now)
 }
@@ -197,11 +208,7 @@ func (r *Run) Restripe(stripes int, now time.Time) {
 		t.restriped = t.restriped || stripes != len(r.aggregators)
 	}
 	r.setStripes(stripes)
-	r.interrupt("", now)
-}
-
-func (r *Run) setStripes(n int) {
-	r.cfg.Training.Stripes, r.aggregators, r.seats = n, make([]*aggregator, n), make([]string, n)
+	r.recovery.interrupt("", now)
 }
 
 // Settle says whether the aggregators are those to go on with. Until they are,
@@ -216,23 +223,8 @@ func (r *Run) Settle(settled bool, now time.Time) {
 // Leave takes a participant out. A trainer's rows are trained again by others. An
 // aggregator takes a stripe with it, so the run is interrupted.
 func (r *Run) Leave(id string, now time.Time) {
-	r.remove(id, now)
+	r.turnover.remove(id, now)
 	r.advance(now)
-}
-
-func (r *Run) remove(id string, now time.Time) {
-	if t := r.trainerByID[id]; t != nil {
-		r.removeTrainer(t, now)
-	} else if a := r.aggregator(id); a != nil {
-		r.aggregators[a.stripe] = nil
-		switch {
-		case r.scorer.resultFrom != nil || a.version < 0 && r.schedule.began.IsZero():
-		case a.phase == excused:
-			r.interrupt("", now)
-		default:
-			r.interrupt("lost an aggregator", now)
-		}
-	}
 }
 
 // Drain has a participant hand in what it has done, and then excuses it.
@@ -256,7 +248,7 @@ func (r *Run) Drain(id string, now time.Time) {
 // Excused reports whether a participant has been told that it may exit.
 func (r *Run) Excused(id string) bool {
 	m := r.participant(id)
-	return m != nil && (m.phase == excused || r.finished)
+	return m != nil && r.mayExit(m)
 }
 
 // Report takes in what a participant says of itself.
@@ -264,33 +256,21 @@ func (r *Run) Report(id string, report bridge.Report, now time.Time) {
 	if m := r.participant(id); m != nil && m.level == 0 {
 		m.level = max(report.Level, 1)
 		if r.reorder(m); m.old() {
-			r.meetOld(now)
+			r.recovery.meetOld(now)
 		}
 	}
 	if t := r.trainerByID[id]; t != nil && report.Trainer != nil {
 		r.trainerReported(t, report, now)
 	} else if a := r.aggregator(id); a != nil && report.Aggregator != nil && report.Generation == r.wire && !r.frozen() {
-		r.aggregatorReported(a, report, now)
+		r.exchange.aggregatorReported(a, report, now)
 	}
 	r.advance(now)
 }
 
-// meetOld goes over to a codec that a task of the first release can read.
-func (r *Run) meetOld(now time.Time) {
-	switch r.metOld = true; {
-	case !r.picking || r.scorer.resultFrom != nil:
-	case r.schedule.began.IsZero():
-		r.chooseCodec()
-		r.reorderAll()
-	default:
-		r.interrupt("took on a task of the first release, which needs the older format of topk", now)
-	}
-}
-
 // SetReplicas names the data nodes that hold the dataset.
 func (r *Run) SetReplicas(peers []string) {
-	if !slices.Equal(peers, r.replicas) {
-		r.replicas = peers
+	if !slices.Equal(peers, r.orders.replicas) {
+		r.orders.replicas = peers
 		r.reorderAll()
 	}
 }
@@ -301,9 +281,9 @@ const TickEvery = 50 * time.Millisecond
 // Tick does what time alone brings about. It is the only event whose cost
 // grows with the number of trainers without a turn having ended.
 func (r *Run) Tick(now time.Time) {
-	r.evictStalled(now)
-	r.restartSpent(now)
-	r.attendAll(now)
+	r.watchdog.evictStalled(now)
+	r.turnover.restartSpent(now)
+	r.turnover.attendAll(now)
 	r.schedule.enforceGrace(r.scorer.evaluation, now)
 	r.schedule.revise(now)
 	r.advance(now)
@@ -320,32 +300,27 @@ func (r *Run) advance(now time.Time) {
 	if r.finished {
 		return
 	}
-	if r.frozen() && !r.thaw(now) {
+	if r.frozen() && !r.recovery.thaw(now) {
 		return
 	}
 	if r.archive.seekSeed(now); r.archive.checkpoint == nil {
 		r.tuner.begin()
-		r.excuseAggregators()
+		r.turnover.excuseAggregators()
 		return
 	}
-	if r.supply(now); r.frozen() {
+	if r.supplier.supply(now); r.frozen() {
 		return
 	}
 	r.schedule.windDown()
 	r.schedule.openTurns(now)
-	for r.closeTurn(now) || r.publish(now) {
+	for r.exchange.closeTurn(now) || r.exchange.publish(now) {
 		r.schedule.windDown()
 		r.schedule.openTurns(now)
 	}
-	r.forgoLostSites()
+	r.ownData.forgoLostSites()
 	r.scorer.requestEvaluation(now) // which may want its version saved
 	if r.archive.requestSave(now) {
-		r.attendAll(now)
+		r.turnover.attendAll(now)
 	}
-	r.excuseAggregators()
-}
-
-func (r *Run) evict(m *participant, reason string, now time.Time) {
-	r.effects.Evictions = append(r.effects.Evictions, Eviction{Participant: m.id, Reason: reason})
-	r.remove(m.id, now)
+	r.turnover.excuseAggregators()
 }

@@ -37,71 +37,80 @@ func (r *Run) ResetStalls(aggregatorsToo bool, now time.Time) {
 	}
 }
 
+// A watchdog knows whom the run is waiting for, and how long each may take.
+type watchdog struct {
+	*roster
+	schedule *schedule
+	archive  *archive
+	scorer   *scorer
+	turnover *turnover
+}
+
 // evictStalled replaces participants that hang while their hosts keep renewing.
-func (r *Run) evictStalled(now time.Time) {
-	for _, t := range slices.Clone(r.trainers) {
-		limit, key, evaluating := r.cfg.Stall, "train.stall", r.scorer.evaluation.awaits(t)
+func (w *watchdog) evictStalled(now time.Time) {
+	for _, t := range slices.Clone(w.trainers) {
+		limit, key, evaluating := w.cfg.Stall, "train.stall", w.scorer.evaluation.awaits(t)
 		training := slices.ContainsFunc(t.parts, func(p *part) bool { return p.turn.live && p.sent == nil })
-		if r.cfg.Auto.Stall && t.modern() && t.phase != loading {
+		if w.cfg.Auto.Stall && t.modern() && t.phase != loading {
 			if limit = preparingLimit; t.rate > 0 && !evaluating {
-				limit = max(quietLimit, hungFactor*(r.batchTime(t)+t.download))
+				limit = max(quietLimit, hungFactor*(w.batchTime(t)+t.download))
 			}
-			limit = min(limit, r.cfg.Stall)
+			limit = min(limit, w.cfg.Stall)
 		}
 		if t.phase < loading && t.misses > 0 && t.rate > 0 && !evaluating {
 			// It was already late, and has not even finished the batch in hand.
-			if late := max(stallGraces*r.cfg.Grace, hungFactor*r.batchTime(t)); late < limit {
+			if late := max(stallGraces*w.cfg.Grace, hungFactor*w.batchTime(t)); late < limit {
 				limit, key = late, "train.grace"
 			}
 		}
-		r.watch(&t.participant, evaluating || training || r.awaitsIdle(t), limit, key, now)
+		w.watch(&t.participant, evaluating || training || w.awaitsIdle(t), limit, key, now)
 	}
-	for _, a := range r.aggregators {
+	for _, a := range w.aggregators {
 		if a == nil {
 			continue
 		}
-		limit, key := r.cfg.Stall, "train.stall"
+		limit, key := w.cfg.Stall, "train.stall"
 		// Its work is the same in every round, unlike a trainer's script.
-		if usual := max(time.Minute, stallGraces*r.cfg.Grace, slowestFactor*a.slowest); a.proven && a.phase == working && usual < limit {
+		if usual := max(time.Minute, stallGraces*w.cfg.Grace, slowestFactor*a.slowest); a.proven && a.phase == working && usual < limit {
 			limit, key = usual, "train.grace"
 		}
-		r.watch(&a.participant, r.awaits(a), limit, key, now)
+		w.watch(&a.participant, w.awaits(a), limit, key, now)
 	}
 }
 
-func (r *Run) watch(m *participant, awaited bool, limit time.Duration, key string, now time.Time) {
-	if !awaited || r.finished {
+func (w *watchdog) watch(m *participant, awaited bool, limit time.Duration, key string, now time.Time) {
+	if !awaited || w.finished {
 		m.movedAt = now
 	} else if now.Sub(latest(m.movedAt, m.fetchedAt)) > limit {
-		r.evict(m, fmt.Sprintf("it made no progress for %v; if it is only slow, raise %s", limit.Round(time.Second), key), now)
+		w.turnover.evict(m, fmt.Sprintf("it made no progress for %v; if it is only slow, raise %s", limit.Round(time.Second), key), now)
 	}
 }
 
 // awaitsIdle reports whether a trainer has something to do other than its turns.
-func (r *Run) awaitsIdle(t *trainer) bool {
+func (w *watchdog) awaitsIdle(t *trainer) bool {
 	switch {
 	case t.phase == excused:
 		return false
-	case t.phase == building || t.base == nil && r.archive.seeds(t):
+	case t.phase == building || t.base == nil && w.archive.seeds(t):
 		return true
-	case r.archive.checkpoint == nil || r.frozen():
-		return r.frozen() && t.phase == resetting
+	case w.archive.checkpoint == nil || w.frozen():
+		return w.frozen() && t.phase == resetting
 	}
-	behind := t.phase == loading && t.version < r.schedule.version && t.needs() >= r.archive.floor
-	return behind || t.phase == resetting || r.archive.cut.asked && t.modern() && t.cut == nil && t.version == r.schedule.version
+	behind := t.phase == loading && t.version < w.schedule.version && t.needs() >= w.archive.floor
+	return behind || t.phase == resetting || w.archive.cut.asked && t.modern() && t.cut == nil && t.version == w.schedule.version
 }
 
 // awaits reports whether the run is waiting for an aggregator.
-func (r *Run) awaits(a *aggregator) bool {
-	if r.archive.checkpoint == nil || r.frozen() {
+func (w *watchdog) awaits(a *aggregator) bool {
+	if w.archive.checkpoint == nil || w.frozen() {
 		return false
 	} else if a.version < 0 {
 		return !a.heard || a.start != nil
 	}
-	if _, stepped := a.updates[r.schedule.version]; a.version < r.schedule.closed || len(r.schedule.stepped) > 0 && !stepped || r.archive.saving != nil && a.saved == nil {
+	if _, stepped := a.updates[w.schedule.version]; a.version < w.schedule.closed || len(w.schedule.stepped) > 0 && !stepped || w.archive.saving != nil && a.saved == nil {
 		return true
 	}
-	return len(r.schedule.open) > 0 && slices.ContainsFunc(r.schedule.open[0].parts, func(p *part) bool {
+	return len(w.schedule.open) > 0 && slices.ContainsFunc(w.schedule.open[0].parts, func(p *part) bool {
 		return p.delta != "" && p.norms[a.stripe] < 0
 	})
 }

@@ -52,32 +52,41 @@ type cut struct {
 	agreed *bridge.Start
 }
 
+// A supplier gets the aggregators their stripes, from the checkpoint or from the trainers.
+type supplier struct {
+	*roster
+	schedule *schedule
+	archive  *archive
+	recovery *recovery
+	turnover *turnover
+}
+
 // supply finds weights for the aggregators that need them. No turn opens until
 // all have loaded, so the version stands still.
-func (r *Run) supply(now time.Time) {
-	ar, asks := r.archive, false
-	for _, a := range r.aggregators {
+func (s *supplier) supply(now time.Time) {
+	ar, asks := s.archive, false
+	for _, a := range s.aggregators {
 		if a == nil || a.phase != loading || ar.undecided {
 			continue
 		}
 		start := ar.checkpointFor(a)
 		if start == nil && a.heard && a.old() {
-			r.supplyOld(a, now)
+			s.supplyOld(a, now)
 			return
 		} else if start == nil && a.heard {
 			asks, start = true, ar.cut.agreed
 		}
 		if (start == nil) != (a.start == nil) || a.start == ar.cut.agreed && start != a.start {
 			a.start = start
-			r.reorder(&a.participant)
+			s.reorder(&a.participant)
 		}
 	}
 	if asks != ar.cut.asked {
 		ar.cut = cut{asked: asks}
-		r.reorderAll()
+		s.reorderAll()
 	}
 	if asks {
-		r.seekCut(now)
+		s.seekCut(now)
 	}
 }
 
@@ -96,13 +105,13 @@ func (a *archive) checkpointFor(to *aggregator) *bridge.Start {
 }
 
 // supplyOld sees to an aggregator that can load nothing but a stored checkpoint.
-func (r *Run) supplyOld(a *aggregator, now time.Time) {
-	switch c := r.archive.checkpoint; {
-	case c.Version > 0 && len(c.Stripes) != len(r.aggregators):
-		r.evict(&a.participant, cannotRegroup(c), now)
-	case c.Version != r.schedule.version:
-		r.cause = "took on an aggregator of the first release"
-		r.resume(c, nil)
+func (s *supplier) supplyOld(a *aggregator, now time.Time) {
+	switch c := s.archive.checkpoint; {
+	case c.Version > 0 && len(c.Stripes) != len(s.aggregators):
+		s.turnover.evict(&a.participant, cannotRegroup(c), now)
+	case c.Version != s.schedule.version:
+		s.recovery.cause = "took on an aggregator of the first release"
+		s.recovery.resume(c, nil)
 	}
 }
 
@@ -112,19 +121,19 @@ func cannotRegroup(c *Checkpoint) string {
 
 // seekCut looks for stripes on which most of the trainers that hold the weights
 // agree, so that a single one cannot pass its own off as the job's.
-func (r *Run) seekCut(now time.Time) {
-	ar := r.archive
+func (s *supplier) seekCut(now time.Time) {
+	ar := s.archive
 	var holders, answers, coming, votes int
 	var best *bridge.Start
-	for _, t := range r.trainers {
+	for _, t := range s.trainers {
 		switch {
 		case t.old() || t.phase == excused:
 		case t.cut != nil:
 			holders, answers = holders+1, answers+1
-			if n := len(r.cutters(t.cut)); n > votes {
+			if n := len(s.cutters(t.cut)); n > votes {
 				best, votes = t.cut, n
 			}
-		case t.version == r.schedule.version:
+		case t.version == s.schedule.version:
 			holders++
 		case t.phase == resetting || ar.usableSnapshot(t) != nil:
 			coming++
@@ -134,27 +143,27 @@ func (r *Run) seekCut(now time.Time) {
 		ar.cut.since = now
 	}
 	voters := holders
-	if r.guarded() {
-		voters = max(len(r.trainers), r.cfg.MinTrainers) // a hostile one could be the only one to claim this version
+	if s.guarded() {
+		voters = max(len(s.trainers), s.cfg.MinTrainers) // a hostile one could be the only one to claim this version
 	}
 	switch c := ar.checkpoint; {
-	case ar.cut.agreed != nil && len(r.cutters(ar.cut.agreed)) > 0:
-	case 2*votes > voters && (answers == holders+coming || now.Sub(ar.cut.since) > r.cfg.Grace):
+	case ar.cut.agreed != nil && len(s.cutters(ar.cut.agreed)) > 0:
+	case 2*votes > voters && (answers == holders+coming || now.Sub(ar.cut.since) > s.cfg.Grace):
 		ar.cut.agreed = best
-		for _, a := range r.aggregators {
+		for _, a := range s.aggregators {
 			if a != nil {
 				a.start = nil
 			}
 		}
-		r.supply(now)
+		s.supply(now)
 	case answers > 0 && answers == holders+coming:
-		r.cause = "found too few trainers that agree on its weights"
-		r.resume(c, nil)
+		s.recovery.cause = "found too few trainers that agree on its weights"
+		s.recovery.resume(c, nil)
 	case holders+coming > 0:
-	case c.Version != r.schedule.version:
-		r.interrupt("lost the trainers that held its weights", now)
-	case c.Version > 0 && len(r.trainers) > 0 && r.trainers[0].old():
-		r.evict(&r.trainers[0].participant, cannotRegroup(c), now)
+	case c.Version != s.schedule.version:
+		s.recovery.interrupt("lost the trainers that held its weights", now)
+	case c.Version > 0 && len(s.trainers) > 0 && s.trainers[0].old():
+		s.turnover.evict(&s.trainers[0].participant, cannotRegroup(c), now)
 	}
 }
 
@@ -172,12 +181,12 @@ func (r *roster) cutters(stripes *bridge.Start) (workers []string) {
 }
 
 // stripeFor returns what an aggregator is to load, with the holders of its stripe.
-func (r *Run) stripeFor(a *aggregator) *bridge.Start {
-	if a.start == nil || a.start != r.archive.cut.agreed {
+func (s *supplier) stripeFor(a *aggregator) *bridge.Start {
+	if a.start == nil || a.start != s.archive.cut.agreed {
 		return a.start
 	}
 	start := &bridge.Start{Version: a.start.Version, Stripes: make([]bridge.Stripe, len(a.start.Stripes))}
-	if peers := r.cutters(a.start); len(peers) > 0 {
+	if peers := s.cutters(a.start); len(peers) > 0 {
 		first := a.stripe % len(peers) // so that they share the load
 		start.Stripes[a.stripe].Weights = heldBy(a.start.Stripes[a.stripe].Weights, slices.Concat(peers[first:], peers[:first])...)
 		return start

@@ -10,9 +10,6 @@ import (
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-// maxStrikes is how many refusals in a row get a trainer replaced.
-const maxStrikes = 3
-
 // maxDoublings keeps a suspension to about two minutes at the default grace.
 const maxDoublings = 6
 
@@ -44,12 +41,12 @@ type trainer struct {
 func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 	said := report.Trainer
 	if t.phase == building {
-		if err := r.takeData(t, said.Own); err != nil {
-			r.evict(&t.participant, err.Error(), now)
+		if err := r.ownData.takeData(t, said.Own); err != nil {
+			r.turnover.evict(&t.participant, err.Error(), now)
 			return
 		}
-	} else if r.lostAlone(t) {
-		r.evict(&t.participant, fmt.Sprintf("its last %d losses were not finite numbers, unlike other trainers'; check its device and its data", maxLost), now)
+	} else if r.books.lostAlone(t) {
+		r.turnover.evict(&t.participant, fmt.Sprintf("its last %d losses were not finite numbers, unlike other trainers'; check its device and its data", maxLost), now)
 		return
 	}
 	if t.spent = said.Spent; said.Finish && !r.stopped {
@@ -62,7 +59,7 @@ func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 		r.reorder(&t.participant)
 	}
 	if t.old() && t.restriped {
-		r.restart(t, "it must start again, to follow a change of aggregators", now)
+		r.turnover.restart(t, "it must start again, to follow a change of aggregators", now)
 		return
 	}
 	if report.Generation != r.wire || r.frozen() {
@@ -70,7 +67,7 @@ func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 			t.version = report.Version
 			r.become(&t.participant, loading)
 		}
-		r.attend(t, now)
+		r.turnover.attend(t, now)
 		return
 	}
 	if e := r.scorer.evaluation; said.Scored != t.scored && e.awaits(t) && !e.occupies(t) {
@@ -86,7 +83,7 @@ func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 		r.reorder(&t.participant)
 	}
 	if had >= 0 && t.version < 0 {
-		r.refuse(t, "its weights differ from the aggregators'", now)
+		r.turnover.refuse(t, "its weights differ from the aggregators'", now)
 		return
 	}
 	if c := said.Cut; r.archive.cut.asked && t.cut == nil && c != nil && c.Version == r.schedule.version && len(c.Stripes) == len(r.aggregators) {
@@ -96,7 +93,7 @@ func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 	if said.Stint == t.stint {
 		r.become(&t.participant, max(t.phase, loading))
 		for _, sent := range said.Sent {
-			if p := t.part(sent.Turn); p != nil && p.sent == nil && p.turn.live && !r.receive(p, sent, said.Busy, now) {
+			if p := t.part(sent.Turn); p != nil && p.sent == nil && p.turn.live && !r.exchange.receive(p, sent, said.Busy, now) {
 				return
 			}
 		}
@@ -104,37 +101,7 @@ func (r *Run) trainerReported(t *trainer, report bridge.Report, now time.Time) {
 	if said.Evaluated != nil {
 		r.scorer.evaluated(t, *said.Evaluated, now)
 	}
-	r.attend(t, now)
-}
-
-// attend moves a trainer that has no work towards having some.
-func (r *Run) attend(t *trainer, now time.Time) {
-	switch {
-	case t.draining:
-		if t.phase != excused && !t.owes(r.schedule.closed, r.cfg.Training.Fragments) && r.scorer.resultFrom != t &&
-			(t != r.archive.seeder || r.archive.committing == nil || r.archive.stored) {
-			r.schedule.retire(t)
-			r.become(&t.participant, excused)
-		}
-	case t.phase == working || t.phase == building || r.archive.checkpoint == nil || r.frozen():
-	case t.modern() && t.base == nil && r.archive.seeds(t): // loading would overwrite them
-	case t.needs() < r.archive.floor:
-		if start := r.archive.usableSnapshot(t); start != nil {
-			t.start, t.given = start, start
-			r.reorder(&t.participant)
-		} else if t.phase == loading && (t.modern() || r.archive.stored) {
-			r.archive.wanted = true
-		}
-	case r.scorer.evaluation.occupies(t): // every turn would wait for it again
-	case t.start == nil && t.phase == loading && t.version >= r.schedule.version-r.cfg.Overlap && (r.active == 0 || !now.Before(t.suspendedUntil)):
-		r.schedule.admit(t, now)
-	}
-}
-
-func (r *Run) attendAll(now time.Time) {
-	for _, t := range r.trainers {
-		r.attend(t, now)
-	}
+	r.turnover.attend(t, now)
 }
 
 // needs returns the first turn whose update the trainer lacks, or -1.
@@ -213,37 +180,6 @@ func (s *schedule) suspend(t *trainer, now time.Time) {
 	s.writeOff(t)
 	t.suspendedUntil = now.Add(s.cfg.Grace * (1<<min(t.misses, maxDoublings) - 1))
 	t.misses++
-}
-
-func (r *Run) refuse(t *trainer, reason string, now time.Time) {
-	reason = fmt.Sprintf("%.500s", reason)
-	r.note("refused the update of trainer %s: %s", t.worker, reason)
-	r.schedule.writeOff(t)
-	if t.strikes++; t.strikes >= maxStrikes {
-		r.evict(&t.participant, fmt.Sprintf("%d of its updates in a row were refused, the last because %s", t.strikes, reason), now)
-	}
-}
-
-func (r *Run) removeTrainer(t *trainer, now time.Time) {
-	r.schedule.retire(t)
-	r.trainers = slices.DeleteFunc(r.trainers, func(other *trainer) bool { return other == t })
-	delete(r.trainerByID, t.id)
-	if !t.draining {
-		r.staying--
-	}
-	if r.archive.seeder == t {
-		r.archive.seeder = nil
-	}
-	r.scorer.release(t, now)
-	if !slices.ContainsFunc(r.trainers, func(other *trainer) bool { return other.carry.Site == t.carry.Site }) {
-		r.schedule.ledger.Leave(t.carry.Site)
-	}
-	if t.cut != nil {
-		r.reorderAggregators()
-	}
-	if r.scorer.resultFrom == t {
-		r.interrupt("", now) // aggregators may have been let go meanwhile
-	}
 }
 
 func finite(x float64) bool { return !math.IsNaN(x) && !math.IsInf(x, 0) }

@@ -282,46 +282,8 @@ func (s *schedule) weigh(p *part) (samples int64) {
 	return samples
 }
 
-// closeTurn names the accepted set of the oldest turn, if all of it is in.
-func (r *Run) closeTurn(now time.Time) bool {
-	if len(r.schedule.open) == 0 || !r.schedule.open[0].live || r.schedule.open[0].unfit > 0 {
-		return false
-	}
-	t := r.schedule.open[0]
-	r.schedule.open, r.schedule.stepped = r.schedule.open[1:], append(r.schedule.stepped, t)
-	r.schedule.closed++
-	r.schedule.closedAt = now
-	t.step = bridge.Step{Turn: t.number, Outer: r.tuner.outerStep()}
-	if t.last && t.step.Outer != nil {
-		t.step.Outer = &bridge.Outer{Rate: t.step.Outer.Rate} // a few batches are no reason for another round's worth of momentum
-	}
-	settings, before := r.tuner.settings(), r.schedule.ledger.Used()
-	for _, p := range t.parts {
-		if p.scale = r.clip(p); p.weight > 0 {
-			t.step.Accepted = append(t.step.Accepted, bridge.Accepted{ID: p.delta, Samples: p.weight, Scale: p.scale})
-		}
-		r.books.count(p)
-		// The oldest part's rows have now reached every fragment.
-		if tr := p.trainer; t.number-tr.parts[0].turn.number >= r.cfg.Training.Fragments-1 {
-			if lot := &tr.parts[0].lot; lot.Rows > 0 {
-				r.books.tally.Samples[tr.worker] += lot.Rows
-				r.schedule.ledger.Use(lot)
-				tr.strikes, tr.misses, tr.counted = 0, 0, true
-			}
-			tr.parts = tr.parts[1:]
-		}
-	}
-	if r.schedule.closed%r.cfg.Training.Fragments == 0 || r.schedule.trained() {
-		if metrics := r.books.endRound(settings, now); metrics != nil {
-			r.tuner.watchLoss(metrics, t)
-		}
-	}
-	r.watchWeights(t, before)
-	r.watchLosses(t)
-	r.mark()
-	r.reorderAggregators()
-	return true
-}
+// settled reports whether no turn is under way.
+func (s *schedule) settled() bool { return len(s.open) == 0 && s.version == s.closed }
 
 func (s *schedule) trained() bool {
 	return s.ledger.Used() == s.ledger.Total() && s.ledger.Total() > 0 || s.stoppedShort()

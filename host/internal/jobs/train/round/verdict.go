@@ -12,8 +12,8 @@ const stillBatches, stillShare = 256, 20
 
 // watchWeights fails a run whose deltas have all been zero. It had counted that
 // many samples before the turn.
-func (r *Run) watchWeights(t *turn, before int64) {
-	still, s := &r.books.tally.Still, r.schedule
+func (b *books) watchWeights(t *turn, before int64) {
+	still, s := &b.tally.Still, b.schedule
 	if *still != before {
 		return
 	} else if slices.ContainsFunc(t.parts, func(p *part) bool { return p.weight > 0 && p.norm() > 0 }) {
@@ -21,8 +21,8 @@ func (r *Run) watchWeights(t *turn, before int64) {
 		return
 	}
 	*still = s.ledger.Used()
-	if s.trained() || *still >= max(stillBatches*r.cfg.Training.BatchSize, s.ledger.Total()/stillShare) {
-		r.effects.Failure = unchanged(*still)
+	if s.trained() || *still >= max(stillBatches*b.cfg.Training.BatchSize, s.ledger.Total()/stillShare) {
+		b.effects.Failure = unchanged(*still)
 	}
 }
 
@@ -33,8 +33,8 @@ const maxLost = 64
 
 // watchLosses fails a run that has diverged. A script that skips those steps sends
 // deltas that look sound, and may have no test split to show it.
-func (r *Run) watchLosses(t *turn) {
-	all, sound := &r.books.tally.Lost, false
+func (b *books) watchLosses(t *turn) {
+	all, sound := &b.tally.Lost, false
 	for _, p := range t.parts {
 		lost := min(max(p.sent.Lost, 0), maxLost)
 		*all, p.trainer.lost = *all+lost, p.trainer.lost+lost
@@ -45,13 +45,13 @@ func (r *Run) watchLosses(t *turn) {
 	if sound {
 		*all = 0
 	} else if *all >= maxLost {
-		r.effects.Failure = fmt.Sprintf("its last %d losses were not finite numbers, %s", maxLost, soDiverged)
+		b.effects.Failure = fmt.Sprintf("its last %d losses were not finite numbers, %s", maxLost, soDiverged)
 	}
 }
 
 // lostAlone reports whether a trainer learns nothing from weights that serve the others.
-func (r *Run) lostAlone(t *trainer) bool {
-	return t.lost >= maxLost && r.books.tally.Lost == 0
+func (b *books) lostAlone(t *trainer) bool {
+	return t.lost >= maxLost && b.tally.Lost == 0
 }
 
 func unchanged(samples int64) string {
