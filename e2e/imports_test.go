@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -91,6 +92,21 @@ func TestAStateMachineHasNoClockNoGoroutineAndNoIO(t *testing.T) {
 			require.NoError(t, err)
 			require.Empty(t, string(impure.Find(source)), file)
 		}
+	}
+}
+
+// An import is not the only way to know of something: a role's name or a message is another.
+func TestOnlyTheJobsSpeakOfTraining(t *testing.T) {
+	training := regexp.MustCompile(`.*(\btrain|Train|[aA]ggregat|[sS]tripe).*`)
+	for _, folder := range []string{"core", "scheduler", "worker"} {
+		require.NoError(t, filepath.WalkDir("../"+internal+folder, func(file string, _ fs.DirEntry, err error) error {
+			if err != nil || !strings.HasSuffix(file, ".go") || strings.HasSuffix(file, "_test.go") {
+				return err
+			}
+			source, err := os.ReadFile(file)
+			require.Empty(t, string(training.Find(source)), file)
+			return err
+		}))
 	}
 }
 

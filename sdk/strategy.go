@@ -65,6 +65,10 @@ const (
 	RoleReplica    Role = "replica"
 )
 
+// Auxiliary reports whether a role only serves a job's other workers. It is
+// small, gets no more than it asks, and may share their machines.
+func (r Role) Auxiliary() bool { return r == RoleAggregator }
+
 // Need is what a job is looking for.
 type Need struct {
 	Job       string

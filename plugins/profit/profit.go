@@ -53,7 +53,7 @@ func (a *arbiter) decide(w sdk.Worker, r sdk.Request) (sdk.Decision, float64) {
 	}
 	taken := r.Resources
 	// An aggregator is a small extra beside a job's trainers, not a tenant.
-	if a.Offer == "whole" && r.Role != sdk.RoleAggregator && w.Free.Covers(taken) {
+	if a.Offer == "whole" && !r.Role.Auxiliary() && w.Free.Covers(taken) {
 		taken = w.Free
 		if r.Resources.GPU == 0 {
 			taken.GPU, taken.GPUMemory = 0, 0 // its executor could not use them

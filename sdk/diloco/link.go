@@ -90,7 +90,9 @@ func (l *link) close() {
 func (l *link) follow(ctx context.Context) error {
 	for after := uint64(0); ; {
 		order, number, err := l.client.Order(ctx, after)
-		if err != nil {
+		if refusal, ok := errors.AsType[*bridge.Error](err); ok && refusal.Code == "bad_request" {
+			return fmt.Errorf(`%w: training needs kind = "train"`, err)
+		} else if err != nil {
 			return fmt.Errorf("waiting for an order: %w", err)
 		}
 		// A host may close the bridge once it has said this. The rest of that order is not acted on.

@@ -16,7 +16,7 @@ import (
 // releasePatience is short, since a lease expires by itself.
 const releasePatience = time.Second
 
-// A Kind is one sort of job, such as a command or a training run.
+// A Kind is one sort of job, such as a command or a server.
 type Kind interface {
 	Accepts(Spec) bool
 	// Begin starts or resumes a job, once its dataset is found. Unlike the

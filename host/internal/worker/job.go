@@ -13,7 +13,6 @@ import (
 
 	"github.com/hypha-host/hypha/host/dht"
 	"github.com/hypha-host/hypha/host/internal/base/wait"
-	"github.com/hypha-host/hypha/host/internal/core/auction"
 	"github.com/hypha-host/hypha/host/internal/core/control"
 	"github.com/hypha-host/hypha/sdk"
 	api "github.com/hypha-host/hypha/sdk/bridge"
@@ -34,7 +33,7 @@ func (t *task) setOrder(o control.Numbered) {
 
 func (t *task) Order(ctx context.Context, after uint64) (uint64, json.RawMessage, error) {
 	if role := t.lease.Terms[0].Role; role == sdk.RoleTask || role == sdk.RoleReplica {
-		return 0, nil, &api.Error{Code: "bad_request", Detail: `this job has no rounds; set kind = "train" in the job file`}
+		return 0, nil, &api.Error{Code: "bad_request", Detail: "a job of this kind gives its tasks no orders; check kind in the job file"}
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -98,7 +97,7 @@ func (t *task) Deliver(ctx context.Context, to, name string, b api.Blob) error {
 func (w *Worker) deliver(ctx context.Context, from peer.ID, d control.Delivery) (control.Receipt, error) {
 	tasks := w.tasksOf(d.Key)
 	if len(tasks) > 1 {
-		tasks = slices.DeleteFunc(tasks, func(t *task) bool { return auction.Auxiliary(t.lease.Terms[0].Role) })
+		tasks = slices.DeleteFunc(tasks, func(t *task) bool { return t.lease.Terms[0].Role.Auxiliary() })
 	}
 	if len(tasks) == 0 {
 		return control.Receipt{NoTask: true}, nil

@@ -16,9 +16,9 @@ type Private struct {
 
 // privateRefusal completes "the worker ...", or is empty if it may take a part in a job on private data.
 func (w *Worker) privateRefusal(r auction.Request, p auction.Part) string {
-	if _, site := w.Grants.Private[p.Private]; auction.Auxiliary(p.Role) && site {
-		return "is one of the job's sites, and would see the others' updates (train.sites_aggregate is off)"
-	} else if auction.Auxiliary(p.Role) {
+	if _, site := w.Grants.Private[p.Private]; p.Role.Auxiliary() && site {
+		return fmt.Sprintf("is one of the job's sites, and as its %s would see what the others send", p.Role)
+	} else if p.Role.Auxiliary() {
 		return ""
 	}
 	_, refusal := w.privateFolder(p.Private, r.Scheduler, r.User())

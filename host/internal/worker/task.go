@@ -218,7 +218,7 @@ func (t *task) run() ([]control.File, error) {
 		}
 		return nil, err
 	}
-	if terms.Role != sdk.RoleTask && (terms.Role != sdk.RoleTrainer || !t.spec.Packs) {
+	if !t.spec.Packs && terms.Role != sdk.RoleTask {
 		return nil, nil
 	}
 	return collect(b, t.spec.Packs, log.stderr)

@@ -247,7 +247,7 @@ func (b *Book) offer(need Need, worker string, taken map[heldLease]bool) (Offer,
 			continue
 		case need.Standing[worker] == Excluded || need.Only != nil && !slices.Contains(need.Only, worker):
 			return o, "has had its turn in the job"
-		case need.Private != "" && !reply.HeedsPrivate && !Auxiliary(o.Role):
+		case need.Private != "" && !reply.HeedsPrivate && !o.Role.Auxiliary():
 			return o, "runs a hypha that has no private folders"
 		case need.Barred[worker] != "":
 			return o, need.Barred[worker]

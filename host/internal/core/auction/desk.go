@@ -125,7 +125,7 @@ func (d *Desk) Answer(decisions []sdk.Decision, failure error, newID func() leas
 			continue
 		}
 		terms[q.request] = append(terms[q.request], t)
-		if !Auxiliary(t.Role) {
+		if !t.Role.Auxiliary() {
 			order = slices.DeleteFunc(order, func(i int) bool { return i == q.request })
 		}
 		if !slices.Contains(order, q.request) {
@@ -152,7 +152,7 @@ func (d *Desk) Answer(decisions []sdk.Decision, failure error, newID func() leas
 
 func (d *Desk) check(p Part, decision sdk.Decision) (lease.Terms, string) {
 	t := lease.Terms{Role: p.Role, Executor: p.Executor, Resources: p.Resources, Price: decision.Price}
-	if decision.Resources != (sdk.Resources{}) && !Auxiliary(p.Role) {
+	if decision.Resources != (sdk.Resources{}) && !p.Role.Auxiliary() {
 		t.Resources = decision.Resources
 	}
 	switch {
@@ -193,7 +193,7 @@ func (d *Desk) book(i int, terms []lease.Terms, newID func() lease.ID, now time.
 		return err
 	}
 	if len(terms) == 2 {
-		if Auxiliary(terms[0].Role) {
+		if terms[0].Role.Auxiliary() {
 			slices.Reverse(terms)
 		}
 		room := d.table.Room(d.evicts[i]).Sub(terms[1].Resources)

@@ -13,7 +13,7 @@ const maxReasons = 8
 // explain says which constraint excluded how many workers.
 func (b *Book) explain(need Need, chosen int, taken map[heldLease]bool) string {
 	noun, advice := "worker", "Add workers, or lower workers.min"
-	if Auxiliary(need.Role) {
+	if need.Role.Auxiliary() {
 		noun, advice = string(need.Role), need.Advice
 	} else if need.Min+need.Have == 1 {
 		advice = "Add a worker that fits, or change [workers]"

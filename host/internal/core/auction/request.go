@@ -73,11 +73,6 @@ type Part struct {
 	Private string `json:"private,omitempty"`
 }
 
-// Auxiliary reports whether a role only serves a job's other workers. It is
-// small, gets no more than it asks, and may share their machines. The protocol
-// knows it by its name.
-func Auxiliary(role sdk.Role) bool { return role == sdk.RoleAggregator }
-
 // ParseRequest decodes what the peer scheduler gossiped.
 func ParseRequest(scheduler string, data []byte) (Request, error) {
 	if len(data) > maxRequestSize {

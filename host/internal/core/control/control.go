@@ -78,7 +78,8 @@ type Task struct {
 	Settings json.RawMessage `json:"settings,omitempty"`
 	Files    []File          `json:"files,omitempty"`
 	Folders  []Folder        `json:"folders,omitempty"` // each before those in it
-	// Packs says that the scheduler takes outputs that are Packed.
+	// Packs asks for the task's outputs, which may be Packed. A scheduler of the
+	// first release never sets it, and takes those of sdk.RoleTask one by one.
 	Packs bool `json:"packs,omitempty"`
 
 	Dataset       string `json:"dataset,omitempty"`

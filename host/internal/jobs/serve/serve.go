@@ -144,6 +144,7 @@ func (s *serving) Needs() []auction.Need {
 func (s *serving) Join(m *crew.Participant) {
 	task := s.Task()
 	task.Files, task.ReadyPath, s.started = s.files, s.file.Serve.ReadyPath, true
+	task.Packs = false // a replica has no results
 	s.Assign(m, task)
 }
 

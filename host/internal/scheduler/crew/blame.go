@@ -97,7 +97,7 @@ func (c *Crew) Blame(what string, m *Participant, count *int, cause string) bool
 	r.failures, r.failedAt = r.failures+1, c.now
 	c.effects.Failed = append(c.effects.Failed, m.Worker)
 	last := *count >= c.cfg.Retries
-	spared := witnesses >= max(c.cfg.Min, 1) && !auction.Auxiliary(m.Role)
+	spared := witnesses >= max(c.cfg.Min, 1) && !m.Role.Auxiliary()
 	// One that has worked may have met a fault of the job that the others have yet to.
 	its := c.cfg.Retries > 0 && (witnesses > 0 && !r.worked || last && spared && !r.completed)
 	switch {

@@ -79,7 +79,7 @@ func (c *Crew) Moved() int64 { return c.moved }
 // time. Nobody can take over from an auxiliary one until it has gone.
 func (c *Crew) Count(role sdk.Role) (n int) {
 	for _, m := range c.participants {
-		if m.Role == role && (!m.Draining() || auction.Auxiliary(role)) {
+		if m.Role == role && (!m.Draining() || role.Auxiliary()) {
 			n++
 		}
 	}

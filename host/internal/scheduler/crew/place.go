@@ -114,7 +114,7 @@ func (c *Crew) unmet() (needs []auction.Need) {
 				need.Standing[h.Worker] = auction.Excluded
 			}
 		}
-		if c.distrust(&need); !auction.Auxiliary(need.Role) {
+		if c.distrust(&need); !need.Role.Auxiliary() {
 			need.Disk = c.cfg.Disk
 		}
 		needs = append(needs, need)

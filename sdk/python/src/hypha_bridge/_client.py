@@ -91,7 +91,12 @@ class Client:
 
     def order(self, after: int) -> tuple[Order, int]:
         """Wait for an order numbered above `after`, and return it with its number."""
-        reply = self.call("GET", f"/rounds/order?after={after}")
+        try:
+            reply = self.call("GET", f"/rounds/order?after={after}")
+        except BridgeError as error:
+            if error.code != "bad_request":
+                raise
+            raise BridgeError(error.code, 'this job has no rounds; set kind = "train" in the job file') from None
         return decode(Order, reply["order"]), reply["number"]
 
     def begin(self, method: str, route: str, body: Any = None) -> Reply:

@@ -254,6 +254,15 @@ def test_lost_bridge_fails_the_trainer(job):
         job.wait(lambda _: False)
 
 
+def test_job_without_orders_names_the_kind_to_set(job):
+    job.start()
+    job.wait(lambda _: True)
+    job.bridge.answers["/rounds/order"] = 400, {"error": "bad_request", "detail": "no orders"}
+    job.order()
+    with pytest.raises(BridgeError, match='set kind = "train"'):
+        job.wait(lambda _: False)
+
+
 def test_refused_report_fails_a_trainer_that_has_nothing_more_to_say(job):
     job.bridge.answers["/rounds/report"] = 400, {"error": "bad_request", "detail": "the report is malformed"}
     job.start()
