@@ -117,9 +117,6 @@ func (t *trainer) needs() int {
 func (s *schedule) admit(t *trainer, now time.Time) {
 	t.movedAt = now
 	s.become(&t.participant, working)
-	if s.firstReady.IsZero() {
-		s.firstReady = now
-	}
 	for _, turn := range s.open {
 		if !turn.live {
 			s.addPart(turn, t)

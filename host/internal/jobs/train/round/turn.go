@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// startGraces is how long the first trainer waits for the others, which have
+	// startGraces is how long a turn that could begin waits for the other trainers, which have
 	// about the same model to load.
 	startGraces = 5
 	// A trainer is late after a fifth of the round: jitter alone stays below that,
@@ -70,7 +70,7 @@ type schedule struct {
 	stepped []*turn // closed, and numbered from version on
 	deltas  map[string]*part
 
-	firstReady  time.Time // when the first trainer could have started
+	firstReady  time.Time // when a trainer and every aggregator could have started
 	began       time.Time // when the first turn opened
 	usedBefore  int64     // samples that were counted by then
 	closedAt    time.Time
@@ -109,6 +109,9 @@ func (s *schedule) openTurns(now time.Time) {
 
 // start holds the first turn until all trainers are ready, but unless they are sites not for long.
 func (s *schedule) start(now time.Time) bool {
+	if s.firstReady.IsZero() {
+		s.firstReady = now
+	}
 	if s.began.IsZero() && (s.active >= s.staying || !s.cfg.Private && now.Sub(s.firstReady) > startGraces*s.cfg.Grace) {
 		s.began, s.closedAt, s.usedBefore = now, now, s.ledger.Used()
 	}
