@@ -54,7 +54,13 @@ func (a *archive) baseFor(m *participant) *bridge.Base {
 	if base.Export = nil; !m.modern() {
 		base.Layout = nil
 	} else if m.version < 0 {
-		base.Weights.Peers = a.swarm(base.Weights.Peers[0], m, nil)
+		peers := a.swarm(base.Weights.Peers[0], m, nil)
+		// The scheduler passes pieces on to those that it takes pieces from. Or else
+		// the first holder would have to send again whatever it has sent there.
+		if !a.stored && a.committing != nil && slices.Contains(a.committing.Base.Weights.Peers, m.worker) && !slices.Contains(peers, a.cfg.Self) {
+			peers = slices.Insert(peers, 1, a.cfg.Self)
+		}
+		base.Weights.Peers = peers
 		if base.Frozen != nil {
 			base.Frozen = new(heldBy(*base.Frozen, base.Weights.Peers...))
 		}
