@@ -1,12 +1,7 @@
-//go:build soak
-
 package simulation
 
 import (
-	"cmp"
-	"encoding/json"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -17,11 +12,11 @@ import (
 // Each case breaks the product in one place, and names the check that must
 // then fail on the quick seeds.
 var mutations = []struct{ file, sound, broken, check string }{
-	{"core/lease/table.go", "!t.Free().Covers(held)", "!t.Total().Covers(held)", "overbooked: "},
+	{"core/lease/table.go", "&l); t.overbooked()", "&l); false", "overbooked: "},
 	{"core/lease/table.go", "return l.Expires.Add(l.patience)", "return l.Expires.Add(2 * l.patience)", "outlived: "},
 	{"core/lease/table.go", "return !fits", "return false", "runs tasks on"},
 	{"jobs/train/round/recovery.go", "r.generation++", "r.generation = 1", "disagreed: "},
-	{"jobs/train/round/exchange.go", "Samples: p.weight,", "Samples: p.weight + 1,", "miscounted: turn"},
+	{"jobs/train/round/exchange.go", "p.weight, Scale", "p.weight + 1, Scale", "miscounted: turn"},
 	{"jobs/train/round/exchange.go", "tr.worker] += lot.Rows", "tr.worker] = lot.Rows", "and its tally says"},
 	{"jobs/train/round/turn.go", "s.ledger.Used() == s.ledger.Total()", "s.ledger.Used() >= s.ledger.Total()/2", "miscounted: the model holds"},
 	{"jobs/train/round/archive.go", "Ledger: a.schedule.ledger.Snapshot()", "Ledger: ledger.Snapshot{}", "are both counted"},
@@ -32,23 +27,19 @@ var mutations = []struct{ file, sound, broken, check string }{
 	{"jobs/train/course/course.go", "c.Finishers != nil && c.Crew.Count", "c.Crew.Count", "succeeded without a model"},
 }
 
-// foundBy names the tests for the checks that random faults do not reach first.
-var foundBy = map[string]string{"runs tasks on": "Scenarios", "participants": "NobodyIsLost", "overbooked: ": "AnyFaults|RunInTurn"}
+// mutate returns a file's path, and its text with sound replaced by broken.
+func mutate(t *testing.T, file, sound, broken string) (path, mutant string) {
+	path, err := filepath.Abs("../../../" + file)
+	require.NoError(t, err)
+	source, err := os.ReadFile(path)
+	require.NoError(t, err)
+	require.Equal(t, 1, strings.Count(string(source), sound), "%s must have %q in one place", file, sound)
+	return path, strings.Replace(string(source), sound, broken, 1)
+}
 
-func TestEachCheckFailsWhenWhatItGuardsIsBroken(t *testing.T) {
+// Only `make soak` builds the mutants, so this tells an edit at once that it has outdated one.
+func TestEachMutationStillApplies(t *testing.T) {
 	for _, m := range mutations {
-		t.Run(m.check, func(t *testing.T) {
-			path, err := filepath.Abs("../../../" + m.file)
-			require.NoError(t, err)
-			source, err := os.ReadFile(path)
-			require.NoError(t, err)
-			require.Equal(t, 1, strings.Count(string(source), m.sound), "%s has changed", m.file)
-			mutant, overlay := filepath.Join(t.TempDir(), "mutant.go"), filepath.Join(t.TempDir(), "overlay.json")
-			text, _ := json.Marshal(map[string]any{"Replace": map[string]string{path: mutant}})
-			require.NoError(t, os.WriteFile(overlay, text, 0o600))
-			require.NoError(t, os.WriteFile(mutant, []byte(strings.Replace(string(source), m.sound, m.broken, 1)), 0o600))
-			out, _ := exec.Command("go", "test", "-overlay", overlay, "-vet=off", "-timeout=3m", "-failfast", "-run", cmp.Or(foundBy[m.check], "AnyFaults")).CombinedOutput()
-			require.Contains(t, string(out), m.check)
-		})
+		t.Run(m.check, func(t *testing.T) { mutate(t, m.file, m.sound, m.broken) })
 	}
 }
