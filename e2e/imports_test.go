@@ -97,7 +97,7 @@ func TestAStateMachineHasNoClockNoGoroutineAndNoIO(t *testing.T) {
 
 // An import is not the only way to know of something: a role's name or a message is another.
 func TestOnlyTheJobsSpeakOfTraining(t *testing.T) {
-	training := regexp.MustCompile(`.*(\btrain|Train|[aA]ggregat|[sS]tripe).*`)
+	training := regexp.MustCompile(`.*(\btrain|Train|[aA]ggregat|[sS]tripe|[eE]pochs).*`)
 	for _, folder := range []string{"core", "scheduler", "worker"} {
 		require.NoError(t, filepath.WalkDir("../"+internal+folder, func(file string, _ fs.DirEntry, err error) error {
 			if err != nil || !strings.HasSuffix(file, ".go") || strings.HasSuffix(file, "_test.go") {

@@ -27,6 +27,11 @@ type Deriver interface {
 	Derives(key string) bool
 }
 
+// An Extender is a Kind with keys whose change gives more work to a job that was told to finish.
+type Extender interface {
+	Extends(key string) bool
+}
+
 var errRehearsal = errors.New("only a rehearsal")
 
 // revise has a job go on with the text and files of a draft. One that is at work
@@ -66,7 +71,9 @@ func (s *Scheduler) revise(id string, draft *job) (*job, error) {
 	if draft.Submitter.ID != "" {
 		c.Submitter = draft.Submitter // with a fresh warrant
 	}
-	c.Finishing = c.Finishing && c.State == Failed && !slices.Contains(changed, "data.epochs")
+	kind, ok := old.kind().(Extender)
+	extended := ok && slices.ContainsFunc(changed, kind.Extends)
+	c.Finishing = c.Finishing && c.State == Failed && !extended
 	j := s.newJob(rec)
 	err = s.launch(j, func() error { return j.takeFiles(draft) }, func(tx store.Tx) error {
 		kept, err := old.fit(tx, changed)

@@ -125,6 +125,9 @@ func (Kind) Revise(tx store.Tx, changed []string) (fixed []string, err error) {
 // Derives implements scheduler.Deriver.
 func (Kind) Derives(key string) bool { return strings.HasPrefix(key+".", "train.auto.") }
 
+// Extends implements scheduler.Extender.
+func (Kind) Extends(key string) bool { return key == "data.epochs" }
+
 // A storedCheckpoint has the first Points of its job's history.
 type storedCheckpoint struct {
 	*round.Checkpoint

@@ -29,6 +29,7 @@ type Kind struct{}
 var (
 	_ scheduler.Reviser  = Kind{}
 	_ scheduler.Deriver  = Kind{}
+	_ scheduler.Extender = Kind{}
 	_ scheduler.Finisher = (*training)(nil)
 )
 
