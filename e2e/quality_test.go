@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -59,9 +60,32 @@ func transformerOn(t testing.TB, root, suffix string, size int) *workload {
 	return &workload{model: "transformer", rate: 0.004, batch: 8, epochs: 1, data: prepared(t, file, "--context", "64")}
 }
 
-// gainKept is 0 at the loss of one trainer on its own share of the rows, and 1 at that of
-// one machine on all of them, with the batches of all trainers as one.
-func (w *workload) gainKept(t testing.TB, trainers, seed int, train string) (gain, utilisation float64) {
+// An outcome is how well a job learned, and what that cost in time.
+type outcome struct {
+	// gain is 0 at the loss of one trainer on its own share of the rows, and 1 at that of
+	// one machine on all of them, with the batches of all trainers as one.
+	gain        float64
+	utilisation float64
+	// waiting is the share of the rounds in which trainers neither stepped nor scored:
+	// they exchanged, or waited for one another.
+	waiting float64
+}
+
+// scoringOverStepping adds up the times that train.py logs as it ends.
+func scoringOverStepping(t testing.TB, log string, trainers int) float64 {
+	lines := regexp.MustCompile(`stepped for .*`).FindAllString(log, -1)
+	require.Len(t, lines, trainers, log)
+	var stepping, scoring float64
+	for _, line := range lines {
+		var stepped, scored float64
+		_, err := fmt.Sscanf(line, "stepped for %f s, and scored for %f s", &stepped, &scored)
+		require.NoError(t, err, line)
+		stepping, scoring = stepping+stepped, scoring+scored
+	}
+	return scoring / stepping
+}
+
+func (w *workload) run(t testing.TB, trainers, seed int, train string) outcome {
 	script, _ := filepath.Abs("testdata/quality/train.py") // these fail only without a working folder
 	network, _ := filepath.Abs("../examples/pytorch/fashion.py")
 	dir := t.TempDir()
@@ -107,16 +131,24 @@ func (w *workload) gainKept(t testing.TB, trainers, seed int, train string) (gai
 		Metrics      map[string]float64
 		Settings     map[string]float64
 	}
-	require.NoError(t, json.Unmarshal(outputOf(t, withPyTorch(t, binary(t), "job", "run", file, "--local", fmt.Sprint(trainers), "--json", "--out", t.TempDir())), &job))
+	var log strings.Builder
+	cmd := withPyTorch(t, binary(t), "job", "run", file, "--local", fmt.Sprint(trainers), "--json", "--out", t.TempDir())
+	cmd.Stderr = &log
+	out, err := cmd.Output()
+	require.NoError(t, err, "%s%s", out, &log)
+	require.NoError(t, json.Unmarshal(out, &job))
 	require.Equal(t, job.TotalSamples, job.Samples)
 	require.Contains(t, job.Metrics, "test_loss")
 	t.Logf("seed %d: loss %.4f, beside %.4f, in %d rounds, with %v", seed, job.Metrics["test_loss"], plain, job.Rounds, job.Settings)
-	return (plain[0] - job.Metrics["test_loss"]) / (plain[0] - plain[1]), job.Utilisation
+	return outcome{
+		gain:        (plain[0] - job.Metrics["test_loss"]) / (plain[0] - plain[1]),
+		utilisation: job.Utilisation,
+		waiting:     1 - job.Utilisation*(1+scoringOverStepping(t, log.String(), trainers)),
+	}
 }
 
 func TestFourTrainersLearnMoreThanOneWithNothingSet(t *testing.T) {
-	gain, _ := transformerOn(t, goSource(t, "go"), ".go", 1e6).gainKept(t, 4, 0, "")
-	require.Greater(t, gain, 0.4)
+	require.Greater(t, transformerOn(t, goSource(t, "go"), ".go", 1e6).run(t, 4, 0, "").gain, 0.4)
 }
 
 func BenchmarkQuality(b *testing.B) {
@@ -150,15 +182,18 @@ func BenchmarkQuality(b *testing.B) {
 			}
 			for b.Loop() {
 				var gains []float64
-				var mean, busy float64
+				var sum outcome
 				for seed := range *seeds {
-					gain, utilisation := c.gainKept(b, c.trainers, seed, c.train)
-					gains, mean, busy = append(gains, gain), mean+gain/float64(*seeds), busy+utilisation/float64(*seeds)
+					o := c.run(b, c.trainers, seed, c.train)
+					gains = append(gains, o.gain)
+					sum = outcome{sum.gain + o.gain, sum.utilisation + o.utilisation, sum.waiting + o.waiting}
 				}
-				b.ReportMetric(mean, "gain-kept")
+				runs := float64(*seeds)
+				b.ReportMetric(sum.gain/runs, "gain-kept")
 				b.ReportMetric(slices.Min(gains), "least")
 				b.ReportMetric(slices.Max(gains), "most")
-				b.ReportMetric(busy, "utilisation")
+				b.ReportMetric(sum.utilisation/runs, "utilisation")
+				b.ReportMetric(sum.waiting/runs, "waiting")
 			}
 		})
 	}

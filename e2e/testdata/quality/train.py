@@ -5,6 +5,7 @@ train.py WORKLOAD RATE SEED DATA SHARE BATCH EPOCHS     plainly, on that share o
 """
 
 import sys
+import time
 from pathlib import Path
 
 import torch
@@ -95,6 +96,19 @@ if plain:
         parts = torch.arange(count(test)).split(int(plain[2]))
         print(float(sum(score(model.eval(), pick(test, part))["loss"] * len(part) for part in parts) / count(test)))
 else:
-    job = hypha_bridge.join(model, evaluate=score)
+    spent = []  # each call's function, and its seconds
+
+    def timed(function, *args):
+        began = time.perf_counter()
+        result = function(*args)
+        spent.append((function, time.perf_counter() - began))
+        return result
+
+    job = hypha_bridge.join(model, evaluate=lambda *args: timed(score, *args))
     for batch in job.batches():
-        job.step(loss=step(batch, job.progress))
+        job.step(loss=timed(step, batch, job.progress))
+    # Utilisation leaves out what comes before a trainer's first step, and after the last round.
+    steps = [i for i, (function, _) in enumerate(spent) if function is step]
+    between = spent[steps[0] : steps[-1] + 1]
+    stepping, scoring = (sum(seconds for function, seconds in between if function is f) for f in (step, score))
+    print(f"stepped for {stepping:.3f} s, and scored for {scoring:.3f} s", flush=True)
