@@ -32,14 +32,7 @@ func (m *machine) hyphaCommand(args ...string) *exec.Cmd {
 // hypha runs a command, and returns its standard output.
 func (m *machine) hypha(args ...string) string {
 	m.t.Helper()
-	var stderr strings.Builder
-	cmd := m.hyphaCommand(args...)
-	cmd.Stderr = &stderr
-	out, err := cmd.Output()
-	if err != nil {
-		m.t.Fatalf("hypha %v: %v\n%s%s", args, err, out, &stderr)
-	}
-	return strings.TrimSpace(string(out))
+	return strings.TrimSpace(string(outputOf(m.t, m.hyphaCommand(args...))))
 }
 
 func (m *machine) query(v any, args ...string) {

@@ -46,11 +46,17 @@ func inPythonSDK(t testing.TB, path string) string {
 
 func outputOf(t testing.TB, cmd *exec.Cmd) []byte {
 	t.Helper()
+	out, _ := outputAndLogOf(t, cmd)
+	return out
+}
+
+func outputAndLogOf(t testing.TB, cmd *exec.Cmd) (out []byte, log string) {
+	t.Helper()
 	var stderr strings.Builder
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()
-	require.NoError(t, err, "%s%s", out, &stderr)
-	return out
+	require.NoError(t, err, "%v\n%s%s", cmd.Args, out, &stderr)
+	return out, stderr.String()
 }
 
 type pythonJob struct {

@@ -131,11 +131,7 @@ func (w *workload) run(t testing.TB, trainers, seed int, train string) outcome {
 		Metrics      map[string]float64
 		Settings     map[string]float64
 	}
-	var log strings.Builder
-	cmd := withPyTorch(t, binary(t), "job", "run", file, "--local", fmt.Sprint(trainers), "--json", "--out", t.TempDir())
-	cmd.Stderr = &log
-	out, err := cmd.Output()
-	require.NoError(t, err, "%s%s", out, &log)
+	out, log := outputAndLogOf(t, withPyTorch(t, binary(t), "job", "run", file, "--local", fmt.Sprint(trainers), "--json", "--out", t.TempDir()))
 	require.NoError(t, json.Unmarshal(out, &job))
 	require.Equal(t, job.TotalSamples, job.Samples)
 	require.Contains(t, job.Metrics, "test_loss")
@@ -143,7 +139,7 @@ func (w *workload) run(t testing.TB, trainers, seed int, train string) outcome {
 	return outcome{
 		gain:        (plain[0] - job.Metrics["test_loss"]) / (plain[0] - plain[1]),
 		utilisation: job.Utilisation,
-		waiting:     1 - job.Utilisation*(1+scoringOverStepping(t, log.String(), trainers)),
+		waiting:     1 - job.Utilisation*(1+scoringOverStepping(t, log, trainers)),
 	}
 }
 

@@ -109,6 +109,6 @@ else:
         job.step(loss=timed(step, batch, job.progress))
     # Utilisation leaves out what comes before a trainer's first step, and after the last round.
     steps = [i for i, (function, _) in enumerate(spent) if function is step]
-    between = spent[steps[0] : steps[-1] + 1]
+    between = spent[steps[0] : steps[-1] + 1] if steps else []
     stepping, scoring = (sum(seconds for function, seconds in between if function is f) for f in (step, score))
     print(f"stepped for {stepping:.3f} s, and scored for {scoring:.3f} s", flush=True)

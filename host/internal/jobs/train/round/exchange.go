@@ -53,13 +53,10 @@ func (x *exchange) receive(p *part, sent bridge.Sent, busy float64, now time.Tim
 		sent.Stripes[i] = heldBy(sent.Stripes[i], t.worker)
 	}
 	p.sent, p.sentAt, p.turn.plan, t.movedAt = &sent, now, nil, now
-	if t.last.turn == sent.Turn-1 && t.last.stint == t.stint && sent.Samples > 0 && finite(busy) {
-		p.pause = max(now.Sub(t.last.at)-seconds(max(busy-t.last.busy, 0)), 1)
-	}
-	t.last = sending{sent.Turn, t.stint, now, busy}
+	p.pause = t.endLap(sent.Turn, busy, now)
 	if p.weight = x.schedule.weigh(p); p.weight == 0 {
 		p.arrivedAt = now
-		p.approve()
+		p.approve(now)
 		return true
 	}
 	p.delta = fmt.Sprintf("%s.%d.%d", t.id, t.stint, sent.Turn)
@@ -102,7 +99,7 @@ func (r *Run) Judged(delta string, verdict error, blame bool, now time.Time) {
 	switch p := r.schedule.deltas[delta]; {
 	case p == nil || p.fit:
 	case verdict == nil:
-		p.approve()
+		p.approve(now)
 	case blame:
 		r.turnover.refuse(p.trainer, verdict.Error(), now)
 	default:
@@ -112,8 +109,8 @@ func (r *Run) Judged(delta string, verdict error, blame bool, now time.Time) {
 	r.advance(now)
 }
 
-func (p *part) approve() {
-	p.fit = true
+func (p *part) approve(now time.Time) {
+	p.fit, p.turn.approvedAt = true, now
 	p.turn.unfit--
 }
 
@@ -141,6 +138,7 @@ func (x *exchange) closeTurn(now time.Time) bool {
 	x.schedule.open, x.schedule.stepped = x.schedule.open[1:], append(x.schedule.stepped, t)
 	x.schedule.closed++
 	x.schedule.closedAt = now
+	t.beginExchange(x.cfg.Overlap, now)
 	t.step = bridge.Step{Turn: t.number, Outer: x.tuner.outerStep()}
 	if t.last && t.step.Outer != nil {
 		t.step.Outer = &bridge.Outer{Rate: t.step.Outer.Rate} // a few batches are no reason for another round's worth of momentum

@@ -44,14 +44,7 @@ type pace struct {
 	busy       float64
 	scored     int64
 	reportedAt time.Time
-	last       sending
-}
-
-// A sending is the moment at which a trainer ended a turn.
-type sending struct {
-	turn, stint int
-	at          time.Time
-	busy        float64
+	lap        lap
 }
 
 func smooth(old, sample time.Duration) time.Duration {

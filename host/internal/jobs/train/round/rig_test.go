@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/hypha-host/hypha/sdk"
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
@@ -120,6 +121,7 @@ type rig struct {
 	level   int // of its puppets
 
 	plan    Plan
+	timing  sdk.Timing
 	steps   map[int]bridge.Step
 	evicted map[string]string
 	notes   string
@@ -186,6 +188,9 @@ func (g *rig) act() {
 	}
 	if n := len(e.Plans); n > 0 {
 		g.plan = e.Plans[n-1]
+	}
+	if e.Timing != nil {
+		g.timing = *e.Timing
 	}
 	if e.Failure != "" {
 		g.failure = e.Failure

@@ -9,9 +9,6 @@ import (
 	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
-// timedTurns is the least number of turns whose median is a timing, so that one hiccup changes nothing.
-const timedTurns = 3
-
 // A tuning is what a run has learnt about its own settings. It is in the
 // checkpoint, so the run goes on with the same ones.
 type tuning struct {
@@ -29,17 +26,17 @@ type tuner struct {
 	schedule *schedule
 	books    *books
 
-	asked             bool
-	exchanges, pauses []time.Duration // of the last turns
-	warnings          []string
-	kinds             []string // of those warnings
+	watch    stopwatch
+	asked    bool
+	warnings []string
+	kinds    []string // of those warnings
 }
 
 func (u *tuner) resume() {
 	if samples := u.books.tally.Tuning.Samples; samples > 0 && u.cfg.Auto.Length {
 		u.cfg.SamplesPerRound = samples
 	}
-	u.exchanges, u.pauses = nil, nil
+	u.watch = stopwatch{}
 }
 
 // begin asks how long the first round should be.
@@ -56,7 +53,7 @@ func (u *tuner) ask() {
 	}
 	timing := &sdk.Timing{
 		Samples: u.cfg.SamplesPerRound, Left: u.schedule.ledger.Total() - u.schedule.ledger.Used(), BatchSize: u.cfg.Training.BatchSize,
-		Trainers: u.staying, Exchange: median(u.exchanges), Pause: median(u.pauses), Fragments: u.cfg.Training.Fragments, Overlap: u.cfg.Overlap,
+		Trainers: u.staying, Exchange: median(u.watch.exchanges), Pause: median(u.watch.pauses), Fragments: u.cfg.Training.Fragments, Overlap: u.cfg.Overlap,
 	}
 	timing.Rate = u.rate()
 	u.effects.Timing = timing
@@ -69,13 +66,6 @@ func (u *tuner) rate() (samples float64) {
 		}
 	}
 	return samples
-}
-
-func median[T time.Duration | float64](values []T) T {
-	if len(values) == 0 {
-		return 0
-	}
-	return slices.Sorted(slices.Values(values))[(len(values)-1)/2]
 }
 
 // Paced takes in the strategy's answer to Effects.Timing. It applies to the turns that are not live yet.
@@ -91,25 +81,7 @@ func (r *Run) Paced(samples int64) {
 
 // published takes the measure of a turn whose update is out.
 func (u *tuner) published(t *turn, merged float64, now time.Time) {
-	var sentAt time.Time
-	var downloads, pauses []time.Duration
-	for _, p := range t.parts {
-		sentAt, downloads = latest(sentAt, p.sentAt), append(downloads, p.trainer.download)
-		if p.pause > 0 {
-			pauses = append(pauses, p.pause)
-		}
-	}
-	keep := func(last []time.Duration, d time.Duration) []time.Duration {
-		return append(last[max(len(last)+1-max(timedTurns, u.cfg.Training.Fragments), 0):], d)
-	}
-	if len(t.parts) > 0 {
-		u.exchanges = keep(u.exchanges, now.Sub(sentAt)+median(downloads))
-	}
-	if len(pauses) > 0 && u.cfg.Overlap > 0 {
-		u.pauses = keep(u.pauses, median(pauses))
-	} else if len(pauses) > 0 {
-		u.pauses = keep(u.pauses, slices.Min(pauses)) // the others have also waited for that trainer
-	}
+	u.watch.published(t, u.cfg.Training.Fragments, now)
 	ends := (t.number+1)%u.cfg.Training.Fragments == 0
 	if t.step.Outer != nil {
 		u.books.tally.Tuning.Outer.measure(t, merged, u.robust(), ends)

@@ -33,10 +33,13 @@ type turn struct {
 	before, total int64
 	liveAt        time.Time
 	quorumAt      time.Time
-	plan          *Plan // the one that the strategy has yet to answer
+	approvedAt    time.Time // of the last part to be
+	plan          *Plan     // the one that the strategy has yet to answer
 	reviseAt      time.Time
 
-	step bridge.Step // once closed
+	// These are set once it is closed.
+	step   bridge.Step
+	sentAt time.Time
 }
 
 // A part is one trainer's share of a turn.

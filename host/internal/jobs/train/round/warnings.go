@@ -16,9 +16,12 @@ const (
 
 // watchRounds warns if the rounds are few, and exchanges too slow for more.
 func (u *tuner) watchRounds() {
-	rounds, exchange := (u.schedule.ledger.Total()-1)/u.cfg.SamplesPerRound+1, median(u.exchanges)
+	rounds, exchange := (u.schedule.ledger.Total()-1)/u.cfg.SamplesPerRound+1, median(u.watch.exchanges)
+	if u.cfg.Overlap == 0 { // trainers also stand still while they encode and apply
+		exchange = max(exchange, median(u.watch.pauses))
+	}
 	turn := seconds(float64(u.cfg.SamplesPerRound) / float64(u.cfg.Training.Fragments) / max(u.rate(), 1e-6))
-	if rounds < leastRounds && u.active > 1 && len(u.exchanges) > 1 && exchange > max(time.Second, turn/leastRounds) {
+	if rounds < leastRounds && u.active > 1 && len(u.watch.exchanges) > 1 && exchange > max(time.Second, turn/leastRounds) {
 		u.warn("its links leave room for only about %d rounds, too few to learn much from more trainers; %s", rounds, u.moreRounds())
 	}
 }

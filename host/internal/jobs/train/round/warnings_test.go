@@ -45,6 +45,18 @@ func TestTooFewRoundsAreToldWithTheCodecThatWouldHelp(t *testing.T) {
 	require.Regexp(t, `only about 10 rounds.*"int4"`, g.Progress().Warnings[0])
 }
 
+func TestTooFewRoundsAreToldWhereTrainersTakeLongOverTheirUpdates(t *testing.T) {
+	g := newRig(t, autoConfig(), nil, four...)
+	for range 2 {
+		g.play(1, four...)
+		g.train(0, four...)
+		g.pass(5 * time.Second)
+	}
+	require.Zero(t, g.timing.Exchange)
+	g.Paced(1200)
+	require.Len(t, g.Progress().Warnings, 1)
+}
+
 func TestAdviceOnRoundsIsOnlyWhatTheJobCanUse(t *testing.T) {
 	for _, c := range []struct {
 		auto                Auto
