@@ -27,10 +27,10 @@ type Timing struct {
 	Left      int64 // in the run
 	BatchSize int64
 	Trainers  int
-	// These three are 0 before the first round.
+	// These three are 0 while they are unknown, and leave out the time spent scoring.
 	Rate     float64       // samples a second, of all trainers together
-	Exchange time.Duration // from a trainer's last batch in a turn until it has the update
-	Pause    time.Duration // for which a trainer does not compute in each turn, apart from waiting for the others
+	Exchange time.Duration // from when a turn's last delta is encoded until a trainer has the update
+	Pause    time.Duration // for which a trainer does not compute in each turn; only with Overlap does that include waiting for the others
 	// A round is Fragments turns, and trainers may work Overlap turns ahead of an exchange.
 	Fragments, Overlap int
 

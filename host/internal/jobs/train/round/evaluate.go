@@ -142,6 +142,7 @@ func (s *scorer) evaluated(t *trainer, result bridge.Evaluated, now time.Time) {
 		return
 	}
 	e.awaited, t.movedAt = slices.DeleteFunc(e.awaited, func(other *trainer) bool { return other == t }), now
+	t.scoringAt = now // the first release reports nothing sooner
 	s.reorder(&t.participant)
 	e.scores.Add(result.Metrics, float64(min(max(result.Rows, 1), maxOwnRows)))
 	if e.notFinite = append(e.notFinite, result.NotFinite...); t == e.trainer {

@@ -110,7 +110,7 @@ func (r *Run) Judged(delta string, verdict error, blame bool, now time.Time) {
 }
 
 func (p *part) approve(now time.Time) {
-	p.fit, p.turn.approvedAt = true, now
+	p.fit, p.fitAt = true, now
 	p.turn.unfit--
 }
 
@@ -143,7 +143,7 @@ func (x *exchange) closeTurn(now time.Time) bool {
 	if t.last && t.step.Outer != nil {
 		t.step.Outer = &bridge.Outer{Rate: t.step.Outer.Rate} // a few batches are no reason for another round's worth of momentum
 	}
-	settings, before := x.tuner.settings(), x.schedule.ledger.Used()
+	settings, before := x.tuner.settings(t.length), x.schedule.ledger.Used()
 	for _, p := range t.parts {
 		if p.scale = x.clip(p); p.weight > 0 {
 			t.step.Accepted = append(t.step.Accepted, bridge.Accepted{ID: p.delta, Samples: p.weight, Scale: p.scale})

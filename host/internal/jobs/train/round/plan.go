@@ -43,6 +43,7 @@ type pace struct {
 
 	busy       float64
 	scored     int64
+	scoringAt  time.Time // when it was last seen to score
 	reportedAt time.Time
 	lap        lap
 }
@@ -59,7 +60,10 @@ func (s *schedule) measure(t *trainer, report bridge.Report, now time.Time) {
 	if said.Turn != t.turn || said.Done != t.done || said.Scored != t.scored || report.Version != t.version || t.phase < loading && said.Stint == t.stint {
 		t.movedAt = now
 	}
-	if report.Version == s.version && t.version == s.version-1 && !s.publishedAt.IsZero() {
+	if said.Scored != t.scored {
+		t.scoringAt = now
+	}
+	if report.Version == s.version && t.version == s.version-1 && s.publishedAt.After(t.scoringAt) {
 		t.download = smooth(t.download, now.Sub(s.publishedAt))
 	}
 	t.turn, t.done, t.scored = said.Turn, max(said.Done, 0), said.Scored

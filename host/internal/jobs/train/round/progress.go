@@ -21,7 +21,7 @@ type Progress struct {
 // Progress returns where the run stands.
 func (r *Run) Progress() Progress {
 	p := Progress{Tally: r.books.tally.clone(), Used: r.schedule.ledger.Used(), Total: r.schedule.ledger.Total(), Generation: r.generation}
-	p.Settings, p.Warnings = r.tuner.settings(), r.tuner.warnings
+	p.Settings, p.Warnings = r.tuner.latest(), r.tuner.warnings
 	if r.archive.checkpoint != nil {
 		p.Saved = r.archive.checkpoint.Tally.Rounds
 	}

@@ -8,8 +8,8 @@ import (
 // timedTurns is the least number of turns whose median is a timing, so that one hiccup changes nothing.
 const timedTurns = 3
 
-// A stopwatch times what an exchange costs. It leaves out scoring, and the wait
-// for other trainers: longer rounds would save neither, and learn less.
+// A stopwatch times what an exchange costs. It leaves out scoring and, without
+// streaming, the wait for other trainers: longer rounds would save neither, and learn less.
 type stopwatch struct {
 	exchanges, pauses []time.Duration // of the last turns
 }
@@ -19,14 +19,13 @@ type lap struct {
 	turn, stint int
 	at          time.Time
 	busy        float64
-	scored      int64
 }
 
 // endLap returns how long t has not computed for since it ended the turn before, or 0 if that says nothing.
 func (t *trainer) endLap(turn int, busy float64, now time.Time) time.Duration {
 	last := t.lap
-	t.lap = lap{turn, t.stint, now, busy, t.scored}
-	if last.turn != turn-1 || last.stint != t.stint || last.scored != t.scored || !finite(busy) {
+	t.lap = lap{turn, t.stint, now, busy}
+	if last.turn != turn-1 || last.stint != t.stint || t.scoringAt.After(last.at) || !finite(busy) {
 		return 0
 	}
 	return max(now.Sub(last.at)-seconds(max(busy-last.busy, 0)), 1)
@@ -35,13 +34,14 @@ func (t *trainer) endLap(turn int, busy float64, now time.Time) time.Duration {
 // beginExchange dates the exchange of a turn that closes now. It began with the last
 // delta, and later by as long as the turn stood still for a trainer that never came.
 func (t *turn) beginExchange(overlap int, now time.Time) {
+	var sentAt, fitAt time.Time
 	for _, p := range t.parts {
-		t.sentAt = latest(t.sentAt, p.sentAt)
+		sentAt, fitAt = latest(sentAt, p.sentAt), latest(fitAt, p.fitAt)
 	}
-	t.sentAt = t.sentAt.Add(now.Sub(t.approvedAt))
+	t.exchangeAt = now.Add(-fitAt.Sub(sentAt))
 	if overlap == 0 { // all have been waiting until then
 		for _, p := range t.parts {
-			p.trainer.lap.at = t.sentAt
+			p.trainer.lap.at = t.exchangeAt
 		}
 	}
 }
@@ -58,7 +58,7 @@ func (w *stopwatch) published(t *turn, fragments int, now time.Time) {
 		}
 	}
 	if len(downloads) > 0 {
-		w.exchanges = keep(w.exchanges, now.Sub(t.sentAt)+median(downloads))
+		w.exchanges = keep(w.exchanges, now.Sub(t.exchangeAt)+median(downloads))
 	}
 	if len(pauses) > 0 {
 		w.pauses = keep(w.pauses, median(pauses))

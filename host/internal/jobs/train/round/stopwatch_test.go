@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/hypha-host/hypha/sdk/bridge"
 )
 
 // pass lets time go by, in which those trainers compute.
@@ -82,4 +84,30 @@ func TestWaitingForATrainerThatNeverComesIsNoCostOfAnExchange(t *testing.T) {
 	g.train(whole, others...)
 	g.exchange(others...)
 	g.wantTiming(t)
+}
+
+func TestAnUpdateThatWaitsForAScorerHasNotTravelledSlowly(t *testing.T) {
+	cfg := patientConfig()
+	cfg.Training.Fragments, cfg.Overlap = 4, 1
+	g := newRig(t, cfg, nil, "a")
+	for range 3 {
+		g.play(1, "a")
+		g.pass(time.Minute)
+		g.puppets["a"].Scored++
+	}
+	require.Positive(t, g.timing.Rate)
+	require.Zero(t, g.timing.Exchange)
+}
+
+func TestScoringOfTheFirstReleaseIsKnownByItsResult(t *testing.T) {
+	cfg := patientConfig()
+	cfg.Test, cfg.EvaluateEvery = []bridge.Blob{{Digest: "test"}}, 1
+	g := newRig(t, cfg, nil, "a")
+	for range 3 {
+		g.play(1, "a")
+		g.pass(time.Minute)
+		g.train(0, "a")
+	}
+	require.Contains(t, g.Progress().Metrics, "test_loss")
+	require.Less(t, max(g.timing.Exchange, g.timing.Pause), time.Second)
 }

@@ -123,8 +123,20 @@ type Settings struct {
 	Aggregators     int     `json:"aggregators"`
 }
 
-func (u *tuner) settings() Settings {
-	s := Settings{u.cfg.SamplesPerRound, u.cfg.Training.OuterRate, u.cfg.Training.OuterMomentum, 0, len(u.aggregators)}
+// latest returns the settings of the round to come, or in the end those of the last one.
+func (u *tuner) latest() Settings {
+	if u.schedule.trained() {
+		for _, p := range slices.Backward(u.books.tally.History) {
+			if p.Settings != (Settings{}) {
+				return p.Settings
+			}
+		}
+	}
+	return u.settings(u.cfg.SamplesPerRound)
+}
+
+func (u *tuner) settings(length int64) Settings {
+	s := Settings{length, u.cfg.Training.OuterRate, u.cfg.Training.OuterMomentum, 0, len(u.aggregators)}
 	if o := u.outerStep(); o != nil {
 		s.OuterRate, s.OuterMomentum, s.BlockMomentum = o.Rate, o.Momentum, o.BlockMomentum
 	}

@@ -93,3 +93,20 @@ func TestWhatWasChosenSurvivesACheckpoint(t *testing.T) {
 	require.EqualValues(t, 240, got.SamplesPerRound)
 	require.Positive(t, got.OuterMomentum)
 }
+
+func TestEachRoundIsRecordedWithTheLengthThatItHad(t *testing.T) {
+	g := newRig(t, autoConfig(), nil, four...)
+	for _, samples := range []int64{240, 6000, 12000, 24000} {
+		g.Paced(samples)
+		g.play(1, four...)
+	}
+	g.complete(four...)
+	var lengths []int64
+	for _, p := range g.Progress().History {
+		if p.Settings != (Settings{}) {
+			lengths = append(lengths, p.Settings.SamplesPerRound)
+		}
+	}
+	require.Equal(t, []int64{120, 240, 6000, 12000}, lengths)
+	require.EqualValues(t, 12000, g.Progress().Settings.SamplesPerRound, "no round had the last answer")
+}

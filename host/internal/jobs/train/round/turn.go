@@ -30,16 +30,16 @@ type turn struct {
 	parts  []*part
 	unfit  int // parts that are not yet ready to be accepted
 
+	length        int64 // of a round, when the turn went live
 	before, total int64
 	liveAt        time.Time
 	quorumAt      time.Time
-	approvedAt    time.Time // of the last part to be
-	plan          *Plan     // the one that the strategy has yet to answer
+	plan          *Plan // the one that the strategy has yet to answer
 	reviseAt      time.Time
 
 	// These are set once it is closed.
-	step   bridge.Step
-	sentAt time.Time
+	step       bridge.Step
+	exchangeAt time.Time
 }
 
 // A part is one trainer's share of a turn.
@@ -59,6 +59,7 @@ type part struct {
 	beganAt   time.Time
 	sentAt    time.Time
 	arrivedAt time.Time
+	fitAt     time.Time
 }
 
 // A schedule is the turns, and who trains on which rows in them. A return to the
@@ -155,6 +156,7 @@ func (s *schedule) goLive(t *turn, now time.Time) bool {
 		s.reorderAll()
 	}
 	t.live, t.liveAt, t.plan, t.reviseAt = true, now, nil, now.Add(TickEvery)
+	t.length = s.cfg.SamplesPerRound
 	return true
 }
 

@@ -12,17 +12,23 @@ const (
 	leastRounds = 20
 	// A loss has diverged after that many rounds far above its best.
 	divergedRounds = 3
+
+	moreData = "give it more data, or fewer trainers"
 )
 
 // watchRounds warns if the rounds are few, and exchanges too slow for more.
 func (u *tuner) watchRounds() {
-	rounds, exchange := (u.schedule.ledger.Total()-1)/u.cfg.SamplesPerRound+1, median(u.watch.exchanges)
-	if u.cfg.Overlap == 0 { // trainers also stand still while they encode and apply
-		exchange = max(exchange, median(u.watch.pauses))
+	rounds, cost := (u.schedule.ledger.Total()-1)/u.cfg.SamplesPerRound+1, median(u.watch.exchanges)
+	cause, advice := "its links leave", u.moreRounds()
+	if pause := median(u.watch.pauses); u.cfg.Overlap == 0 && pause > cost {
+		if pause > 2*cost { // a codec would only add to that
+			cause, advice = "its trainers take so long to encode and apply updates that there is", moreData
+		}
+		cost = pause
 	}
 	turn := seconds(float64(u.cfg.SamplesPerRound) / float64(u.cfg.Training.Fragments) / max(u.rate(), 1e-6))
-	if rounds < leastRounds && u.active > 1 && len(u.watch.exchanges) > 1 && exchange > max(time.Second, turn/leastRounds) {
-		u.warn("its links leave room for only about %d rounds, too few to learn much from more trainers; %s", rounds, u.moreRounds())
+	if rounds < leastRounds && u.active > 1 && len(u.watch.exchanges) > 1 && cost > max(time.Second, turn/leastRounds) {
+		u.warn("%s room for only about %d rounds, too few to learn much from more trainers; %s", cause, rounds, advice)
 	}
 }
 
@@ -36,7 +42,7 @@ func (u *tuner) moreRounds() string {
 	}[u.cfg.Training.Codec]
 	// Robust aggregation refuses topk, and a job that sets its outer step gets the older one, which learns less.
 	if !ok || u.cfg.Training.Codec == "int4" && (u.robust() || !u.cfg.Auto.Outer) {
-		return "give it more data, or fewer trainers"
+		return moreData
 	}
 	if !u.cfg.Auto.Length {
 		advice += ", if you also lower or remove train.samples_per_round"
@@ -58,7 +64,7 @@ func (u *tuner) watchLoss(metrics map[string]float64, last *turn) {
 		t.BestLoss, t.Rising = min(t.BestLoss, (t.BestLoss+loss)/2), 0
 	default:
 		if t.Rising++; t.Rising >= divergedRounds {
-			advice := "lower the script's learning rate"
+			advice := "lower the learning rate"
 			if !u.cfg.Auto.Outer {
 				advice = "remove train.outer_rate and train.outer_momentum, so that the job sets them, or " + advice
 			}

@@ -21,7 +21,7 @@ func TestALossThatDivergesIsToldOnceAndASpikeIsNot(t *testing.T) {
 	require.Empty(t, g.playLosses(4, 2, 1, 9, 9, 1, 5, 6))
 	require.Len(t, g.playLosses(7), 1)
 	require.Len(t, g.playLosses(8), 1)
-	require.Contains(t, g.notes, "diverging: by round 9 it had been far above its best of 1.5 for 3 rounds; lower the script's learning rate")
+	require.Contains(t, g.notes, "diverging: by round 9 it had been far above its best of 1.5 for 3 rounds; lower the learning rate")
 
 	require.Len(t, newRig(t, autoConfig(), g.stored, "a").playLosses(9), 1, "a scheduler that starts again must say it again")
 }
@@ -42,7 +42,7 @@ func TestTooFewRoundsAreToldWithTheCodecThatWouldHelp(t *testing.T) {
 	g.Paced(120)
 	require.Empty(t, g.Progress().Warnings)
 	g.Paced(1200)
-	require.Regexp(t, `only about 10 rounds.*"int4"`, g.Progress().Warnings[0])
+	require.Regexp(t, `^its links leave room for only about 10 rounds.*"int4"`, g.Progress().Warnings[0])
 }
 
 func TestTooFewRoundsAreToldWhereTrainersTakeLongOverTheirUpdates(t *testing.T) {
@@ -54,7 +54,7 @@ func TestTooFewRoundsAreToldWhereTrainersTakeLongOverTheirUpdates(t *testing.T) 
 	}
 	require.Zero(t, g.timing.Exchange)
 	g.Paced(1200)
-	require.Len(t, g.Progress().Warnings, 1)
+	require.Regexp(t, `^its trainers take so long.*about 10 rounds.*; give it more data`, g.Progress().Warnings[0])
 }
 
 func TestAdviceOnRoundsIsOnlyWhatTheJobCanUse(t *testing.T) {
