@@ -11,8 +11,12 @@ const timedTurns = 3
 // A stopwatch times what an exchange costs. It leaves out scoring and, without
 // streaming, the wait for other trainers: longer rounds would save neither, and learn less.
 type stopwatch struct {
-	exchanges, pauses []time.Duration // of the last turns
+	// These are of the last turns. A merge lasts until the update is out, and its download is known a turn later.
+	merges, downloads, pauses []time.Duration
 }
+
+func (w *stopwatch) exchange() time.Duration { return median(w.merges) + median(w.downloads) }
+func (w *stopwatch) pause() time.Duration    { return median(w.pauses) }
 
 // A lap begins when a trainer ends a turn.
 type lap struct {
@@ -53,12 +57,18 @@ func (w *stopwatch) published(t *turn, fragments int, now time.Time) {
 	}
 	var downloads, pauses []time.Duration
 	for _, p := range t.parts {
-		if downloads = append(downloads, p.trainer.download); p.pause > 0 && p.sent.Samples > 0 {
+		if p.trainer.download > 0 {
+			downloads = append(downloads, p.trainer.download)
+		}
+		if p.pause > 0 && p.sent.Samples > 0 {
 			pauses = append(pauses, p.pause)
 		}
 	}
+	if len(t.parts) > 0 {
+		w.merges = keep(w.merges, now.Sub(t.exchangeAt))
+	}
 	if len(downloads) > 0 {
-		w.exchanges = keep(w.exchanges, now.Sub(t.exchangeAt)+median(downloads))
+		w.downloads = keep(w.downloads, median(downloads))
 	}
 	if len(pauses) > 0 {
 		w.pauses = keep(w.pauses, median(pauses))

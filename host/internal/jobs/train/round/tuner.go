@@ -53,7 +53,7 @@ func (u *tuner) ask() {
 	}
 	timing := &sdk.Timing{
 		Samples: u.cfg.SamplesPerRound, Left: u.schedule.ledger.Total() - u.schedule.ledger.Used(), BatchSize: u.cfg.Training.BatchSize,
-		Trainers: u.staying, Exchange: median(u.watch.exchanges), Pause: median(u.watch.pauses), Fragments: u.cfg.Training.Fragments, Overlap: u.cfg.Overlap,
+		Trainers: u.staying, Exchange: u.watch.exchange(), Pause: u.watch.pause(), Fragments: u.cfg.Training.Fragments, Overlap: u.cfg.Overlap,
 	}
 	timing.Rate = u.rate()
 	u.effects.Timing = timing

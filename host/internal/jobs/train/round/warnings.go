@@ -18,16 +18,16 @@ const (
 
 // watchRounds warns if the rounds are few, and exchanges too slow for more.
 func (u *tuner) watchRounds() {
-	rounds, cost := (u.schedule.ledger.Total()-1)/u.cfg.SamplesPerRound+1, median(u.watch.exchanges)
+	rounds, cost := (u.schedule.ledger.Total()-1)/u.cfg.SamplesPerRound+1, u.watch.exchange()
 	cause, advice := "its links leave", u.moreRounds()
-	if pause := median(u.watch.pauses); u.cfg.Overlap == 0 && pause > cost {
+	if pause := u.watch.pause(); u.cfg.Overlap == 0 && pause > cost {
 		if pause > 2*cost { // a codec would only add to that
 			cause, advice = "its trainers take so long to encode and apply updates that there is", moreData
 		}
 		cost = pause
 	}
 	turn := seconds(float64(u.cfg.SamplesPerRound) / float64(u.cfg.Training.Fragments) / max(u.rate(), 1e-6))
-	if rounds < leastRounds && u.active > 1 && len(u.watch.exchanges) > 1 && cost > max(time.Second, turn/leastRounds) {
+	if rounds < leastRounds && u.active > 1 && len(u.watch.merges) > 1 && cost > max(time.Second, turn/leastRounds) {
 		u.warn("%s room for only about %d rounds, too few to learn much from more trainers; %s", cause, rounds, advice)
 	}
 }

@@ -57,6 +57,17 @@ func TestTooFewRoundsAreToldWhereTrainersTakeLongOverTheirUpdates(t *testing.T) 
 	require.Regexp(t, `^its trainers take so long.*about 10 rounds.*; give it more data`, g.Progress().Warnings[0])
 }
 
+func TestASlowDownloadIsTheLinksFaultFromTheFirstWarningOn(t *testing.T) {
+	g := newRig(t, autoConfig(), nil, four...)
+	for range 2 {
+		g.play(1, four...)
+		g.pass(5 * time.Second)
+	}
+	require.Equal(t, 5*time.Second, g.timing.Exchange)
+	g.Paced(1200)
+	require.Regexp(t, `^its links leave.*"int4"`, g.Progress().Warnings[0])
+}
+
 func TestAdviceOnRoundsIsOnlyWhatTheJobCanUse(t *testing.T) {
 	for _, c := range []struct {
 		auto                Auto
