@@ -97,7 +97,7 @@ func (x *exchange) summarised(a *aggregator, s bridge.Summary, now time.Time) {
 // failed rather than objected.
 func (r *Run) Judged(delta string, verdict error, blame bool, now time.Time) {
 	switch p := r.schedule.deltas[delta]; {
-	case p == nil || p.fit:
+	case p == nil || p.fit():
 	case verdict == nil:
 		p.approve(now)
 	case blame:
@@ -110,9 +110,11 @@ func (r *Run) Judged(delta string, verdict error, blame bool, now time.Time) {
 }
 
 func (p *part) approve(now time.Time) {
-	p.fit, p.fitAt = true, now
+	p.fitAt = now
 	p.turn.unfit--
 }
+
+func (p *part) fit() bool { return !p.fitAt.IsZero() }
 
 func (p *part) norm() float64 {
 	var squared float64

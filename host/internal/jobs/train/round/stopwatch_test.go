@@ -72,7 +72,7 @@ func TestWaitingForATrainerThatNeverComesIsNoCostOfAnExchange(t *testing.T) {
 	g.train(whole, others...)
 	g.pass(2 * time.Second)
 	g.aggregate()
-	for g.Used() == 0 {
+	for end := g.now.Add(2 * cfg.Grace); g.Used() == 0 && g.now.Before(end); {
 		g.wait(TickEvery)
 	}
 	require.Contains(t, g.notes, "late")

@@ -54,7 +54,6 @@ type part struct {
 	weight    int64     // samples since the trainer last sent this fragment
 	norms     []float64 // squared, by stripe; -1 until summarised
 	scale     float64
-	fit       bool
 	pause     time.Duration // that its trainer has not computed for since its last turn; 0 if unknown
 	beganAt   time.Time
 	sentAt    time.Time
@@ -173,7 +172,7 @@ func (s *schedule) addPart(t *turn, to *trainer) {
 func (s *schedule) removePart(p *part) {
 	p.turn.parts = slices.DeleteFunc(p.turn.parts, func(other *part) bool { return other == p })
 	p.turn.plan = nil
-	if !p.fit {
+	if !p.fit() {
 		p.turn.unfit--
 	}
 	if p.delta != "" {
@@ -208,7 +207,7 @@ func (s *schedule) enforceGrace(e *evaluation, now time.Time) {
 	var upload time.Duration // the longest that has ended well
 	for _, p := range t.parts {
 		stake := s.weigh(p)
-		if all += stake; p.fit {
+		if all += stake; p.fit() {
 			in, upload = in+stake, max(upload, p.arrivedAt.Sub(p.sentAt))
 		} else {
 			late = append(late, p)

@@ -18,18 +18,21 @@ const (
 
 // watchRounds warns if the rounds are few, and exchanges too slow for more.
 func (u *tuner) watchRounds() {
-	rounds, cost := (u.schedule.ledger.Total()-1)/u.cfg.SamplesPerRound+1, u.watch.exchange()
-	cause, advice := "its links leave", u.moreRounds()
-	if pause := u.watch.pause(); u.cfg.Overlap == 0 && pause > cost {
-		if pause > 2*cost { // a codec would only add to that
-			cause, advice = "its trainers take so long to encode and apply updates that there is", moreData
-		}
-		cost = pause
+	exchange := u.watch.exchange()
+	cost := exchange
+	if u.cfg.Overlap == 0 {
+		cost = max(exchange, u.watch.pause())
 	}
+	rounds := (u.schedule.ledger.Total()-1)/u.cfg.SamplesPerRound + 1
 	turn := seconds(float64(u.cfg.SamplesPerRound) / float64(u.cfg.Training.Fragments) / max(u.rate(), 1e-6))
-	if rounds < leastRounds && u.active > 1 && len(u.watch.merges) > 1 && cost > max(time.Second, turn/leastRounds) {
-		u.warn("%s room for only about %d rounds, too few to learn much from more trainers; %s", cause, rounds, advice)
+	if rounds >= leastRounds || u.active < 2 || len(u.watch.merges) < 2 || cost <= max(time.Second, turn/leastRounds) {
+		return
 	}
+	cause, advice := "its links leave", u.moreRounds()
+	if cost > 2*exchange { // a codec would only add to that
+		cause, advice = "its trainers take so long to encode and apply updates that there is", moreData
+	}
+	u.warn("%s room for only about %d rounds, too few to learn much from more trainers; %s", cause, rounds, advice)
 }
 
 // moreRounds says what would give the job more rounds.
